@@ -24,7 +24,6 @@ the game's terms that depend on the means.
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -51,50 +50,26 @@ BLACK_BOX_INNER_PATHS = 256
 control variate and adds its own noise, but each of them is paid for from its budget."""
 
 
-class ResponseSamples(NamedTuple):
-    """Samples `[rows, controls]` of Z and of δ. A black box gives no δ."""
-
-    best_intercepts: Array
-    newton_steps: Array | None
-
-
-class BestResponse(Protocol):
-    """A way to sample the best response to one feedback."""
-
-    problem: Problem
-    gain: Array
-    """η̂, as `[steps, controls, dim]`."""
-    curvature: Array
-    """K, the Hessian of the cost-to-go in a player's control."""
-    mean_curvature: Array
-    """The Hessian in the mean control, which differs from K only for a planner."""
-    needs_whole_paths: bool
-    """Whether the paths given to `sample_at` must begin at step 0."""
-
-    @property
-    def trajectories(self) -> int:
-        """The number of trajectories spent so far from a black box's budget."""
-
-    def n_inner_paths(self, steps_left: int) -> int:
-        """The number of continuations to draw from one branch point."""
-
-    def sample_at(
-        self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
-    ) -> ResponseSamples:
-        """Samples Z and δ at the (step, path) pairs in `rows`."""
-
-    def newton_steps_along(
-        self, paths: Walk, weights: Array, rng: np.random.Generator
-    ) -> Array | None:
-        """Samples δ at every step of the weighted `paths`, or returns None if that is not cheap."""
+def mean_controls(policy: Policy, means: Array) -> Array:
+    """The policy's controls at `means [steps, paths, dim]`, which run from any step to the last."""
+    first = len(policy.gain) - len(means)
+    intercepts = [policy.intercept(step, points) for step, points in enumerate(means, first)]
+    return control(compact(policy.gain)[first:], means, np.array(intercepts))
 
 
 @dataclass
 class PlayerResponse:
-    """A single player's `BestResponse`, from the game's coefficients.
+    """Samples a single player's best response, from the game's coefficients.
 
     In Z the `backbone` serves only as a control variate, so a poor one adds noise but no bias. If
-    `secants` are given, they correct its Jacobians on each path.
+    `secants` are given, they correct the backbone's Jacobians on each path.
+
+    Attributes:
+        gain: η̂, as `[steps, controls, dim]`.
+        curvature: K, the Hessian of the cost-to-go in a player's control.
+        mean_curvature: the Hessian in the mean control, which differs from K only for a planner.
+        needs_whole_paths: whether the paths given to `sample_at` must begin at step 0.
+        trajectories: the number spent from a black box's budget, which here is none.
     """
 
     riccati: Riccati
@@ -113,10 +88,6 @@ class PlayerResponse:
         self.curvature = self.mean_curvature = self.riccati.full_curvature
         self._variate = variate_of(self.problem, self.backbone)
 
-    def defector(self) -> "PlayerResponse | None":
-        """The response of a selfish player, or None if this response already is that."""
-        return None
-
     def n_inner_paths(self, steps_left: int) -> int:
         """Short paths get more: they are cheap, and a terminal kink makes them the noisiest."""
         path_cost = steps_left * max(self.problem.dim // 8, 1)
@@ -124,21 +95,18 @@ class PlayerResponse:
 
     def sample_at(
         self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
-    ) -> ResponseSamples:
-        intercepts, newton_steps = self._sample_along(paths, np.ones(1), rng)
-        return ResponseSamples(intercepts[rows], newton_steps[rows])
+    ) -> list[Array]:
+        """Samples Z and δ at the (step, path) pairs in `rows`. Each is `[rows, controls]`."""
+        return [values[rows] for values in self.sample_along(paths, np.ones(1), rng)]
 
-    def newton_steps_along(self, paths: Walk, weights: Array, rng: np.random.Generator) -> Array:
-        return self._sample_along(paths, weights, rng)[1]
-
-    def _sample_along(
+    def sample_along(
         self, paths: Walk, weights: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """Z and δ at every step of the `paths`, which run from any step to the last."""
         problem, backbone = self.problem, self.backbone
         played = MeanPaths(paths.means, paths.controls)
         correction = self.secants and self.secants.excess(
-            problem, backbone, self._variate, played, self._mean_controls
+            problem, backbone, self._variate, played, partial(mean_controls, self.policy)
         )
         field = problem.field(*played)
         backward_pass = partial(self._backward_pass, paths, field, correction)
@@ -154,14 +122,6 @@ class PlayerResponse:
             newton_steps = minimum_variance_mix(newton_steps, other_steps, weights)
         return intercepts, newton_steps
 
-    def _mean_controls(self, means: Array) -> Array:
-        """The policy's controls at `means` that run from any step to the last."""
-        first = self.problem.steps - len(means)
-        intercepts = np.array(
-            [self.policy.intercept(step, points) for step, points in enumerate(means, first)]
-        )
-        return control(compact(self.policy.gain)[first:], means, intercepts)
-
     def _antithetic_variate(
         self, paths: Walk, field: CouplingValues, rng: np.random.Generator
     ) -> Array:
@@ -173,7 +133,7 @@ class PlayerResponse:
         problem = self.problem
         means, _, controls, shocks = paths
         mirrored_means = np.concatenate([means[:1], means[1:] - 2 * shocks])
-        mirrored_controls = self._mean_controls(mirrored_means[:-1])
+        mirrored_controls = mean_controls(self.policy, mirrored_means[:-1])
         field_gap = field.minus(problem.field(mirrored_means, mirrored_controls))
         variate = self._variate(
             problem, means - mirrored_means, controls - mirrored_controls, field_gap
@@ -237,6 +197,7 @@ class PlannerResponse(PlayerResponse):
         self.mean_curvature = np.linalg.inv((inverse + inverse.mT) / 2)
 
     def defector(self) -> PlayerResponse:
+        """The best response of a selfish player, who disobeys the planner."""
         selfish = replace(self.riccati, problem=self.problem.selfish)
         return PlayerResponse(selfish, self.policy, self.backbone)
 
@@ -283,12 +244,10 @@ class BlackBoxResponse:
     def n_inner_paths(self, steps_left: int) -> int:
         return BLACK_BOX_INNER_PATHS
 
-    def newton_steps_along(self, paths: Walk, weights: Array, rng: np.random.Generator) -> None:
-        return None
-
     def sample_at(
         self, paths: Walk, rows: tuple[Array, Array], rng: np.random.Generator
-    ) -> ResponseSamples:
+    ) -> list[Array]:
+        """Samples Z `[rows, controls]` at the (step, path) pairs in `rows`. A box gives no δ."""
         seed = int(rng.integers(2**31))  # Every direction gets the same random numbers.
         derivatives = []
         for axis in np.eye(self.problem.dim):
@@ -299,4 +258,8 @@ class BlackBoxResponse:
             )
         gradients = np.stack(derivatives, axis=1)[..., None]
         changes = np.linalg.solve(self.curvature[rows[0]], gradients)
-        return ResponseSamples(paths.intercepts[rows] - changes[..., 0] / self.problem.dt, None)
+        return [paths.intercepts[rows] - changes[..., 0] / self.problem.dt]
+
+
+BestResponse = PlayerResponse | BlackBoxResponse
+"""Either way to sample the best response to a feedback."""

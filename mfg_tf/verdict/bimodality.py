@@ -109,8 +109,8 @@ class BimodalityTest:
             if depths.max() >= 1:
                 deepest = np.flatnonzero(depths == depths.max())
                 lowest = deepest[heights[deepest].argmin()]
-                valley = float(edges[lowest : lowest + 2].mean())
+                valley = edges[lowest : lowest + 2].mean()
                 is_above = positions > valley
-                distance = float(positions[is_above].mean() - positions[~is_above].mean())
+                distance = positions[is_above].mean() - positions[~is_above].mean()
                 return Split(axis, valley, float(is_above.mean()), distance, len(terminal_means))
         return None

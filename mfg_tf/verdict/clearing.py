@@ -5,7 +5,7 @@ the market is far from clearing. So the residual of each equation must be small 
 size of that equation's terms.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,7 +13,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array
 from mfg_tf.exact.sampling import TooManySteps
 from mfg_tf.feedbacks.linear import LinearFeedback
-from mfg_tf.language.formulas import VARIANCES, Formula
+from mfg_tf.language.formulas import VARIANCES, Formula, walk
 from mfg_tf.model.vectors import UncheckedVector
 from mfg_tf.quadratic.form import Form
 from mfg_tf.verdict.figures import Verdict
@@ -30,6 +30,8 @@ _PRICE_TAKING_PLANNER = (
     "this planner takes each price as given when it acts, so it may pay more than selfish players; "
     "for one who counts its effect on a price, write that price as a formula in game.definitions"
 )
+_PATHS = 256
+"""The paths of the mean on which the equations are evaluated. More of them reach rarer means."""
 _RELATIVE_STEP = 1e-6
 """The finite difference in a control, over its size. It trades rounding for truncation error."""
 _LEAST_CONTROL = 1e-6
@@ -38,18 +40,18 @@ control which is 0 in equilibrium still has a scale."""
 
 
 def with_clearing(
-    verdict: Verdict, solution: LinearFeedback, seed: int, tolerance: float, paths: int = 256
+    verdict: Verdict, solution: LinearFeedback, seed: int, tolerance: float
 ) -> Verdict:
     """Adds the largest residual as `clearing_gap`, and objects to any market that does not clear.
 
-    The equations of every regime are evaluated on the same fresh `paths`, at each step on which
+    The equations of every regime are evaluated on the same fresh paths, at each step on which
     the feedback is reliable.
     """
     form = solution.form
     times = solution.problem.times[: solution.problem.head]
-    rng = np.random.default_rng([seed, paths])
+    rng = np.random.default_rng([seed, _PATHS])
     try:
-        means, _ = solution.sample(times, rng, paths if form.has_random_mean else 1)
+        means, _ = solution.sample(times, rng, _PATHS if form.has_random_mean else 1)
     except TooManySteps:
         # Only an exact solution raises this, and its `law` has the population's first two moments.
         # Sigma points that match those serve as well as paths.
@@ -91,7 +93,7 @@ def _residuals(
         return vector(times, means, mean_controls=controls + shift, **variances)
 
     gains = solution.gains(times)
-    cost_weights = np.einsum("kii->ki", form.matrices(times).N).mean(axis=0)
+    cost_weights = form.matrices(times).N.mean(axis=0).diagonal()
     control_variances = np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0))
     control_sizes = np.sqrt(_rms(controls) ** 2 + control_variances)
     linear_costs = _rms(evaluate(form.couplings[2].formula))
@@ -99,7 +101,7 @@ def _residuals(
     shifts = _RELATIVE_STEP * np.diag(control_sizes)[: form.n_player_controls]
     for text, formula in form.market.equations:
         residuals = evaluate(formula)
-        terms = [evaluate(term) for term in _summands(formula)]
+        terms = [evaluate(term) for term in summands(formula, is_sum)]
         slopes = [(evaluate(formula, shift) - residuals) / _RELATIVE_STEP for shift in shifts]
         scale = sum(map(_rms, terms + slopes))
         relative = np.max(_rms(residuals) / np.where(scale == 0, 1, scale))
@@ -112,14 +114,13 @@ def _rms(values: Array) -> Array:
     return np.hypot.reduce(rows, initial=0) / len(rows) ** 0.5
 
 
-def _summands(formula: Formula) -> Iterator[Formula]:
-    """Yields the distinct terms that the `formula` adds or subtracts, without their signs."""
-    pending = [formula]
-    seen = {formula}
-    while pending:
-        node = pending.pop()
-        if node.operation in ("add", "subtract", "negative"):
-            pending += [part for part in dict.fromkeys(node.parts) if part not in seen]
-            seen.update(node.parts)
-        else:
-            yield node
+def is_sum(formula: Formula) -> bool:
+    """Whether the outermost operation of the `formula` adds, subtracts or changes a sign."""
+    return formula.operation in ("add", "subtract", "negative")
+
+
+def summands(formula: Formula, is_divisible: Callable[[Formula], bool]) -> list[Formula]:
+    """The distinct terms that are left when every node that `is_divisible` is taken apart."""
+    divisible = walk(formula, skip=lambda node: not is_divisible(node))
+    nodes = [formula, *(part for node in divisible for part in node.parts)]
+    return [node for node in dict.fromkeys(nodes) if not is_divisible(node)]

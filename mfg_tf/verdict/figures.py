@@ -20,6 +20,7 @@ import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.records import Estimate
+from mfg_tf.quadratic.form import Form
 
 NEGLIGIBLE_ENERGY = 1e-20
 """A population's control with this share of the game's energy may be nothing but rounding."""
@@ -30,9 +31,7 @@ _UNKNOWN = Estimate(math.inf, 0.0)
 """Stands for a figure that was not measured."""
 
 
-def control_norms(
-    sizes: Array, cost_weights: Array, block: slice, n_player_controls: int
-) -> list[Array]:
+def control_norms(sizes: Array, cost_weights: Array, block: slice, form: Form) -> list[Array]:
     """Diagonal norms that turn squared errors into the squared relative error of a `block`.
 
     The `sizes` are the controls' mean squares. One norm is Euclidean. The other has the
@@ -41,8 +40,8 @@ def control_norms(
     array is `[controls]`.
     """
     blocks = [block]
-    if block == slice(n_player_controls) and n_player_controls < len(sizes):
-        blocks.append(slice(n_player_controls, None))
+    if block == slice(form.n_player_controls) and form.n_player_controls < len(sizes):
+        blocks.append(slice(form.n_player_controls, None))
     norms = []
     for weights, rows in product((np.ones_like(sizes), np.abs(cost_weights)), blocks):
         norm = np.zeros_like(sizes)
@@ -50,6 +49,46 @@ def control_norms(
         size = max(norm @ sizes, NEGLIGIBLE_ENERGY * weights @ sizes, np.finfo(float).tiny ** 0.25)
         norms.append(norm / size)
     return norms
+
+
+def relative_mean_errors(
+    form: Form,
+    squared_errors: Array,
+    expectations: Array,
+    variances: Array,
+    spreads: Array,
+    rounding: float,
+) -> list[float]:
+    """The largest root mean square error of the mean over time, relative to how far it moves.
+
+    The mean has the `expectations` and `variances`, and the `spreads` are the players' variances
+    about it. All four arrays are `[times, dim]`. A movement below `rounding` is only rounding
+    error. The first result is the whole game's, and the rest are each named population's.
+    """
+
+    def relative_error(states: slice) -> float:
+        error, deviation, spread = (
+            np.sqrt(squares[:, states].sum(axis=1).max(initial=0))
+            for squares in (squared_errors, variances, spreads)
+        )
+        travel = np.linalg.norm(np.ptp(expectations[:, states], axis=0))
+        scale = max(travel, deviation, SPREAD_FLOOR * spread, rounding)
+        return float(error and error / (scale or error))
+
+    # The mean may end with exogenous factors. One in large units must not hide an error in the
+    # players' states, so those states are also measured alone.
+    game = float(np.max([relative_error(slice(None)), relative_error(slice(form.states))]))
+    return [game, *(relative_error(states) for states, _ in _named_blocks(form))]
+
+
+def control_blocks(form: Form) -> list[slice]:
+    """The controls that each verdict covers: all the players', and then each named population's."""
+    return [slice(form.n_player_controls), *(controls for _, controls in _named_blocks(form))]
+
+
+def _named_blocks(form: Form) -> list[tuple[slice, slice]]:
+    """The slices of the state and of the control of each population, if the game names any."""
+    return form.blocks if form.populations[0].name else []
 
 
 def root_of_estimate(square: Estimate) -> float:

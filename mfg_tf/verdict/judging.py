@@ -31,12 +31,7 @@ from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.long_run import on_long_window, with_long_run
 from mfg_tf.verdict.long_run_cost import UnknownCost, costs_beyond_window
 from mfg_tf.verdict.sampled import judge_by_sampling
-from mfg_tf.verdict.sampled_cost import (
-    FinitePopulation,
-    continuous_costs,
-    finite_population,
-    sample_costs,
-)
+from mfg_tf.verdict.sampled_cost import FinitePopulation, cost_replicates, finite_population
 from mfg_tf.verdict.time_step import affine_step_error
 
 _FINITE_SAMPLE_SIZE = 2**22
@@ -63,7 +58,18 @@ def verdict_on(
     if solution.law:
         verdict = _exact_verdict(solution, solution.law, seed, tolerance, effort, heartbeat)
     else:
-        verdict = _sampled_verdict(solution, seed, tolerance, effort, heartbeat)
+        verdict = judge_by_sampling(
+            solution.problem,
+            solution.before_extrapolation.policy,
+            seed,
+            tolerance=tolerance,
+            effort=effort,
+            curvature=solution.arrays.get("curvature"),
+            step_error=solution.step_error,
+            heartbeat=heartbeat,
+        )
+        if solution.is_continuous or form.horizon.is_infinite:
+            verdict = _with_whole_costs(verdict, solution, seed, effort)
     if form.pays_variance:
         # The variance was rewritten as a cost that is right for a planner, but not for one player.
         verdict = verdict.without_defection()
@@ -99,26 +105,10 @@ def _exact_verdict(
     ).adding(*mean_field_figures(law))
 
 
-def _sampled_verdict(
-    solution: LinearFeedback,
-    seed: int,
-    tolerance: float,
-    effort: int,
-    heartbeat: Callable[[], None],
+def _with_whole_costs(
+    verdict: Verdict, solution: LinearFeedback, seed: int, effort: int
 ) -> Verdict:
-    """Judges a solution on its time steps, and then prices it if those are not the whole game."""
-    verdict = judge_by_sampling(
-        solution.problem,
-        solution.before_extrapolation.policy,
-        seed,
-        tolerance=tolerance,
-        effort=effort,
-        curvature=solution.arrays.get("curvature"),
-        step_error=solution.step_error,
-        heartbeat=heartbeat,
-    )
-    if not (solution.is_continuous or solution.form.horizon.is_infinite):
-        return verdict
+    """Replaces the costs on the time steps by those in continuous time, or over all time."""
     (cost, *part_costs), cost_objections = _cost_estimates(solution, seed, effort)
     populations = {
         name: replace(part, cost=part_cost)
@@ -159,11 +149,7 @@ def costs_of(solution: LinearFeedback, seed: int, effort: int = 1) -> Array:
         return expected_costs(law)
     if law and solution.is_continuous:
         return simulated_costs(law, rng, effort)
-    if solution.is_continuous:
-        costs = continuous_costs(solution, rng, effort)
-    else:
-        simulated = sample_costs(solution.problem, solution.policy, rng, effort)
-        costs = np.stack([sample.replicates for sample in simulated], axis=1)
+    costs = cost_replicates(solution, rng, effort)
     # The first column is the whole game's, which is the only population if none is named.
     return costs[:, 1:] if solution.problem.populations else costs
 
@@ -202,7 +188,7 @@ def play_with_finite_population(
             rng = np.random.default_rng([seed, players])
             costs = expected_costs(law) if is_exact else simulated_costs(law, rng, effort)
             distance = math.sqrt(max(added_variance(law, mean_field), 0))
-            return FinitePopulation(players, Estimate.mean_of(costs.sum(axis=1)), distance)
+            return FinitePopulation(Estimate.mean_of(costs.sum(axis=1)), distance)
     problem = solution.problem
     affordable_paths = _FINITE_SAMPLE_SIZE // (players * problem.steps * problem.dim)
     paths = effort * int(np.clip(affordable_paths, 4, 1024))

@@ -36,8 +36,8 @@ from mfg_tf.newton.steady_state import SteadyStateLinearisation, SteadyStateSear
 from mfg_tf.newton.windows import HorizonTruncation, discretise
 from mfg_tf.verdict.figures import Verdict
 from mfg_tf.verdict.mixing_time import (
+    MAX_ROUND_STEPS,
     N_STARTING_MEANS,
-    CouplingTest,
     Settling,
     objection_to_feedback,
     obstacle_to_stationary_law,
@@ -110,8 +110,9 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
     if solution.law:
         return verdict.adding(*_affine_long_run(solution, solution.law))
     problem = solution.problem
+    has_common_noise = problem.epsilon != 0
     rng = np.random.default_rng(0)
-    means, controls = solution.sample(problem.times, rng, _SAMPLED_PATHS if problem.epsilon else 1)
+    means, controls = solution.sample(problem.times, rng, _SAMPLED_PATHS if has_common_noise else 1)
     figures: dict[str, Any] = {"determinacy": "unknown", "roots": []}
     caveats = _growing_spread_caveats(solution) if solution.form.scaled_noises else []
     if linearised := linearise_at_steady_state(solution, means):
@@ -121,13 +122,13 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
             caveats.append(_MANY_EQUILIBRIA.format("linearised, this game", roots))
         figures["linearisation_gap"] = _linearisation_gap(solution, linearised, means, controls)
     objections = [] if _is_stable(solution, rng, means.shape[1]) else [_UNSTABLE]
-    is_at_rest = not problem.epsilon and steady_state_of_path(solution) is not None
+    is_at_rest = not has_common_noise and steady_state_of_path(solution) is not None
     if not (objections or is_at_rest):
-        check = _objection_beyond_head if problem.epsilon else _objection_to_moving_path
+        check = _objection_beyond_head if has_common_noise else _objection_to_moving_path
         if objection := check(solution, tolerance):
             objections.append(objection)
         can_settle = solution.spectrum.of_mean.settles
-        if problem.epsilon and not can_settle:
+        if has_common_noise and not can_settle:
             can_settle = SteadyStateSearch()(solution.form).is_confined
         if not (objections or can_settle):
             caveats.append(_NO_STEADY_STATE)
@@ -163,7 +164,7 @@ def steady_state_of_path(solution: LinearFeedback) -> SteadyStateLinearisation |
         means = paths.means[: problem.head + 1]
         late = means[problem.times[: len(means)] >= 0.75 * problem.times[problem.head]]
         allowed = _AT_REST * np.ptp(means, axis=0) + problem.resolution(means)
-        is_at_rest = bool((np.ptp(late, axis=0) <= allowed).all())
+        is_at_rest = (np.ptp(late, axis=0) <= allowed).all()
     return linearise_at_steady_state(solution, paths.means) if is_at_rest else None
 
 
@@ -173,12 +174,12 @@ def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str
     The last feedback is held for all later times. That may stay right if the mean has a trend or a
     cycle, so such a path passes if its control's error on a longer window is under the `tolerance`.
     """
-    problem, on_steps = solution.problem, solution.before_extrapolation
+    problem = solution.problem
     objection = _NOT_SETTLED.format(problem.times[problem.head])
     if solution.spectrum.of_mean.settles:
         return objection
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
-        held = on_steps.on_window_until(_LONGER_WINDOW * problem.horizon)
+        held = solution.before_extrapolation.on_window_until(_LONGER_WINDOW * problem.horizon)
         longer = discretise(held.form, held.problem.grid)
         linear = Linearisation.of(Riccati.of(longer), paths_of(longer, held.policy))
         if control_error(linear, held.policy, np.random.default_rng(0)) < tolerance:
@@ -205,7 +206,7 @@ def _objection_beyond_head(solution: LinearFeedback, tolerance: float) -> str:
     longest = min(
         2 * settling.time,
         2 * _COVERED_DISCOUNT_TIMES / discount,
-        CouplingTest.max_steps * problem.dt,
+        MAX_ROUND_STEPS * problem.dt,
     )
     times = np.minimum(np.sort(rng.exponential(1 / discount, N_STARTING_MEANS)), longest)
     means = solution_until(solution, longest).sample(times, rng, N_STARTING_MEANS)[0]

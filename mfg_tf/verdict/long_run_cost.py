@@ -14,13 +14,14 @@ players' covariance about that mean. A solution's `law` holds its exact moments,
 """
 
 import math
-from dataclasses import dataclass
+from itertools import islice
 from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mfg_tf.base.arrays import Array
 from mfg_tf.base.errors import InputError, Undefined
+from mfg_tf.base.records import Estimate
 from mfg_tf.exact.law_selection import has_cost_from_two_moments
 from mfg_tf.feedbacks.exact import solution_until
 from mfg_tf.feedbacks.linear import LinearFeedback
@@ -31,9 +32,36 @@ from mfg_tf.model.vectors import UncheckedVector
 from mfg_tf.numerics.simulation import simulate_paths
 from mfg_tf.quadratic.form import Form
 from mfg_tf.verdict.affine.costs import has_exact_cost, running_spread_costs
+from mfg_tf.verdict.clearing import is_sum, summands
 from mfg_tf.verdict.long_run import NO_AVERAGE, settling_for_cost
 from mfg_tf.verdict.mixing_time import Settling
+from mfg_tf.verdict.step_choice import primes_from
 
+_FIRST_LENGTH = 16.0
+_MAX_LENGTH = 128.0
+"""The lengths of the first and the longest simulation. They are in time constants of the discount,
+or of the population if there is no discount. Longer ones find the costs of more games."""
+_MAX_STEPS = 20_000
+"""The limit on a simulation's steps, for the sake of time."""
+_REPLICATES = 8
+"""The independent particle systems for each unit of effort, which give the standard error."""
+_PARTICLES = 512
+_LEARNT_PARTICLES = 128
+"""The particles in a system. A learnt feedback gets fewer, because each step calls a network."""
+_NEGLIGIBLE_SHARE = 0.01
+"""The share of the cost that may be extrapolated without simulating any further."""
+_MAX_EXTRAPOLATED_SHARE = 0.5
+"""The share that may be extrapolated once the longest simulation has ended."""
+_WANTED_STDERR = 0.025
+"""A relative standard error above this calls for more replicates."""
+_MAX_STDERR = 0.05
+"""A relative standard error above this is refused."""
+_UNBOUNDED_RATIO = 1.15
+"""With no discount, a running cost that rises by this factor from the third quarter of a simulation
+to the last is taken to be unbounded. Growth like √t gives 1.18, and noise gives nearly 1."""
+_LEAST_EXPLAINED_VARIANCE = 0.8
+"""Particles are sorted along their principal axis only if it explains this share of their variance.
+Otherwise neighbours on the axis are not near one another, and the cost sorts them better."""
 _SETTLING_TIME_CONSTANTS = 8
 """A stable linear system counts as settled after so many of its slowest time constants."""
 _HEAVY_TAIL_SHARE = 0.2
@@ -79,11 +107,11 @@ class UnknownCost(InputError):
 
 
 class _Stationarity(NamedTuple):
-    """What is known in advance when the population's mean has a stationary law."""
+    """What is known in advance of the mean's stationary law. By default, nothing is known."""
 
-    time: float
-    """When the mean and the players' spread have settled, or infinity if the spread may not."""
-    tails: CostTails
+    time: float = math.inf
+    """When the mean and the players' spread have settled, or infinity if they may not."""
+    tails: CostTails = "growing"
     means: Array | None = None
     """A sample `[points, dim]` of the stationary law, if there is one."""
 
@@ -110,147 +138,112 @@ def costs_beyond_window(
     form, spectrum, law = solution.form, solution.spectrum, solution.law
     if law and (form.is_coupled or has_cost_from_two_moments(form)):
         return None
-    estimator = _DoublingEstimator()
     is_stable = spectrum.settles and not form.scaled_noises
     if not form.has_random_mean or (law and has_exact_cost(law)):
         if is_stable:
             return None
-        cost = estimator(solution, rng, effort, None)
+        cost = _precise_cost(solution, rng, effort, _Stationarity())
         # A window's quadrature is more accurate, if its cost fades nearly as fast as the discount.
         return cost.samples if cost.growth_rate > form.discount / 8 > 0 else None
-    stationarity = None
-    if law:
-        if is_stable and law.game.has_additive_noise:
-            stationarity = _Stationarity(_SETTLING_TIME_CONSTANTS * spectrum.relaxation, "heavy")
-        return estimator(solution, rng, effort, stationarity).samples
-    settling = settling_for_cost(solution)
-    if settling.obstacle and not form.discount:
-        raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
-    if not settling.failure:
-        is_heavy = _has_heavy_tails(solution, settling)
-        if is_stable and settling.is_prompt and not is_heavy:
-            return None
-        time = math.inf
-        if is_stable:
-            time = max(settling.time, _SETTLING_TIME_CONSTANTS * spectrum.relaxation)
-        stationarity = _Stationarity(time, "heavy" if is_heavy else "light", settling.means)
-    return estimator(solution, rng, effort, stationarity).samples
+    stationarity = _Stationarity()
+    linear_time = _SETTLING_TIME_CONSTANTS * spectrum.relaxation
+    if not law:
+        settling = settling_for_cost(solution)
+        if settling.obstacle and not form.discount:
+            raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
+        if not settling.failure:
+            is_heavy = _has_heavy_tails(solution, settling)
+            if is_stable and settling.is_prompt and not is_heavy:
+                return None
+            time = max(settling.time, linear_time) if is_stable else math.inf
+            stationarity = _Stationarity(time, "heavy" if is_heavy else "light", settling.means)
+    elif is_stable and law.game.has_additive_noise:
+        # The mean is Gaussian and settles, but the cost is not quadratic and may be exponential.
+        stationarity = _Stationarity(linear_time, "heavy")
+    return _precise_cost(solution, rng, effort, stationarity).samples
 
 
-@dataclass(frozen=True)
-class _DoublingEstimator:
-    """Runs an `Ensemble` for twice as long each time, until the cost is known or is refused.
+def _precise_cost(
+    solution: LinearFeedback, rng: np.random.Generator, effort: int, stationarity: _Stationarity
+) -> _LongRunCost:
+    """Estimates the cost, or raises `UnknownCost`.
 
-    Lengths are in time constants of the discount, or of the population if there is no discount.
-    Larger lengths and counts find the costs of more games, and take longer.
+    A noisy estimate is repeated on four times the replicates, which halves its standard error. That
+    is not tried if the error is too far over the limit for halving to help.
     """
+    cost = _cost_by_doubling(solution, rng, effort, stationarity)
+    if _WANTED_STDERR < cost.relative_stderr < 3 * _MAX_STDERR:
+        cost = _cost_by_doubling(solution, rng, 4 * effort, stationarity)
+    if not cost.relative_stderr <= _MAX_STDERR:
+        total = cost.samples.sum(axis=1).mean()
+        raise UnknownCost(_TOO_NOISY.format(total, cost.relative_stderr))
+    return cost
 
-    first_length: float = 16.0
-    max_length: float = 128.0
-    max_steps: int = 20_000
-    replicates: int = 8
-    """The independent particle systems for each unit of effort, which give the standard error."""
-    particles: int = 512
-    learnt_particles: int = 128
-    """A learnt feedback gets fewer particles, because each of their steps calls a network."""
-    negligible_share: float = 0.01
-    """The share of the cost that may be extrapolated without simulating any further."""
-    max_extrapolated_share: float = 0.5
-    """The share that may be extrapolated once the longest simulation has ended."""
-    wanted_stderr: float = 0.025
-    """A relative standard error above this calls for more replicates."""
-    max_stderr: float = 0.05
-    """A relative standard error above this is refused."""
 
-    def __call__(
-        self,
-        solution: LinearFeedback,
-        rng: np.random.Generator,
-        effort: int,
-        stationarity: _Stationarity | None,
-    ) -> _LongRunCost:
-        """Estimates the cost or raises `UnknownCost`.
+def _cost_by_doubling(
+    solution: LinearFeedback, rng: np.random.Generator, effort: int, stationarity: _Stationarity
+) -> _LongRunCost:
+    """Runs an `Ensemble` for twice as long each time, until the cost is known or is refused."""
+    form, discount = solution.form, solution.form.discount
+    shape = 1, 1  # A deterministic mean needs one replicate of one particle.
+    if form.has_random_mean:
+        shape = _REPLICATES * effort, _PARTICLES if solution.law else _LEARNT_PARTICLES
+    means = np.tile(form.initial.mean, [*shape, 1])
+    settling_time = stationarity.time
+    if stationarity.means is not None and not discount:
+        # An average forgets the start, so the particles can begin in the stationary law. Then
+        # only the players' spread has still to settle.
+        means = rng.choice(stationarity.means, shape)
+        spread_time = _SETTLING_TIME_CONSTANTS * solution.spectrum.relaxation
+        settling_time = max(settling_time / 4, spread_time)
+    ensemble = Ensemble(solution, rng, means, stationarity.tails)
+    # The unit is at least `form.step`, which is one period in discrete time and otherwise 0.
+    time_unit = max(1 / discount if discount else solution.spectrum.relaxation, form.step)
+    length = _FIRST_LENGTH * time_unit
+    if settling_time < math.inf:  # An average then needs a quarter of the length for its burn-in.
+        length = min(length, 4 * settling_time) if discount else 4 * settling_time
+    previous_growth = math.inf
+    while True:
+        ensemble.run_until(length)
+        if len(ensemble.rates) < 8:  # It overflowed too early for any trend to be measured.
+            raise UnknownCost(_NOT_FINITE.format(ensemble.times[-1]))
+        history = _CostHistory(ensemble, settling_time)
+        is_last = history.end < length or length >= _MAX_LENGTH * time_unit
+        if ensemble.has_overflowed and not history.diverges:
+            break
+        if is_last or history.is_settled or history.is_complete:
+            break
+        # Growth that is well over the discount, and as fast as before, is taken to go on.
+        if discount and history.growth_rate > max(1.2 * discount, 0.98 * previous_growth):
+            break
+        previous_growth = history.growth_rate
+        length *= 2
+    return _integrated_cost(history, ensemble.has_overflowed)
 
-        A noisy estimate is repeated on four times the replicates, unless that is hopeless.
-        """
-        cost = self._estimate(solution, rng, effort, stationarity)
-        if self.wanted_stderr < cost.relative_stderr < 3 * self.max_stderr:
-            cost = self._estimate(solution, rng, 4 * effort, stationarity)
-        if not cost.relative_stderr <= self.max_stderr:
-            total = cost.samples.sum(axis=1).mean()
-            raise UnknownCost(_TOO_NOISY.format(total, cost.relative_stderr))
-        return cost
 
-    def _estimate(
-        self,
-        solution: LinearFeedback,
-        rng: np.random.Generator,
-        effort: int,
-        stationarity: _Stationarity | None,
-    ) -> _LongRunCost:
-        form = solution.form
-        shape = 1, 1  # A deterministic mean needs one replicate of one particle.
-        if form.has_random_mean:
-            particles = self.particles if solution.law else self.learnt_particles
-            shape = self.replicates * effort, particles
-        means = np.tile(form.initial.mean, [*shape, 1])
-        settling_time = stationarity.time if stationarity else math.inf
-        if stationarity and stationarity.means is not None and not form.discount:
-            # An average forgets the start, so the particles can begin in the stationary law. Then
-            # only the players' spread has still to settle.
-            means = rng.choice(stationarity.means, shape)
-            spread_time = _SETTLING_TIME_CONSTANTS * solution.spectrum.relaxation
-            settling_time = max(settling_time / 4, spread_time)
-        ensemble = Ensemble(solution, rng, means, stationarity.tails if stationarity else "growing")
-        time_unit = max(
-            1 / form.discount if form.discount else solution.spectrum.relaxation, form.step
-        )
-        length = self.first_length * time_unit
-        if settling_time < math.inf:
-            length = min(length, 4 * settling_time) if form.discount else 4 * settling_time
-        previous_growth = math.inf
-        while True:
-            ensemble.run_until(length, self.max_steps)
-            if len(ensemble.rates) < 8:  # It overflowed too early for any trend to be measured.
-                raise UnknownCost(_NOT_FINITE.format(ensemble.times[-1]))
-            history = _CostHistory(ensemble, settling_time)
-            is_last = history.end < length or length >= self.max_length * time_unit
-            if ensemble.has_overflowed and not history.diverges:
-                break
-            if is_last or history.is_settled or history.is_complete(self.negligible_share):
-                break
-            # Growth that is well over the discount, and as fast as before, is taken to go on.
-            lasting_growth = max(1.2 * form.discount, 0.98 * previous_growth)
-            if form.discount and history.growth_rate > lasting_growth:
-                break
-            previous_growth = history.growth_rate
-            length *= 2
-        return self._conclude(history, ensemble.has_overflowed)
-
-    def _conclude(self, history: "_CostHistory", has_overflowed: bool) -> _LongRunCost:
-        """Integrates the final `history`, or raises `UnknownCost` if it cannot be trusted."""
-        discount, end = history.discount, history.end
-        if history.diverges and not history.is_settled:
-            # A simulation that ended within a few discount times has not seen the long run.
-            if not has_overflowed and 0 < discount * end < self.first_length / 2:
-                raise UnknownCost(_TOO_LATE.format(end))
-            reason = _AVERAGE_GROWS.format(end)
-            if discount:
-                reason = _OUTGROWS_DISCOUNT.format(end, history.growth_rate, discount)
-            raise UnknownCost(reason, math.copysign(math.inf, history.rates[-1].sum()))
-        share = history.extrapolated_share
-        if has_overflowed and not (share < self.negligible_share and discount):
-            raise UnknownCost(_NOT_FINITE.format(end))
-        # Only a simulation that has run for several discount times may extrapolate much.
-        is_short = discount * end < self.first_length / 4
-        allowed_share = self.negligible_share if is_short else self.max_extrapolated_share
-        if share > allowed_share and not history.is_settled:
+def _integrated_cost(history: "_CostHistory", has_overflowed: bool) -> _LongRunCost:
+    """Integrates the final `history`, or raises `UnknownCost` if it cannot be trusted."""
+    discount, end = history.discount, history.end
+    if history.diverges and not history.is_settled:
+        # A simulation that ended within a few discount times has not seen the long run.
+        if not has_overflowed and 0 < discount * end < _FIRST_LENGTH / 2:
             raise UnknownCost(_TOO_LATE.format(end))
-        samples = np.tensordot(history.weights, history.rates, 1)
-        totals = samples.sum(axis=1)
-        stderr = totals.std() / math.sqrt(max(len(totals) - 1, 1))
-        absolute_cost = history.weights @ history.sizes[:, 0]
-        return _LongRunCost(samples, stderr / (absolute_cost or 1), history.growth_rate)
+        reason = _AVERAGE_GROWS.format(end)
+        if discount:
+            reason = _OUTGROWS_DISCOUNT.format(end, history.growth_rate, discount)
+        raise UnknownCost(reason, math.copysign(math.inf, history.rates[-1].sum()))
+    share = history.extrapolated_share
+    # An overflow is harmless only if it comes when the discount has left almost nothing to pay.
+    if has_overflowed and not (share < _NEGLIGIBLE_SHARE and discount):
+        raise UnknownCost(_NOT_FINITE.format(end))
+    # Only a simulation that has run for several discount times may extrapolate much.
+    is_short = discount * end < _FIRST_LENGTH / 4
+    allowed_share = _NEGLIGIBLE_SHARE if is_short else _MAX_EXTRAPOLATED_SHARE
+    if share > allowed_share and not history.is_settled:
+        raise UnknownCost(_TOO_LATE.format(end))
+    samples = np.tensordot(history.weights, history.rates, 1)
+    stderr = Estimate.mean_of(samples.sum(axis=1)).stderr
+    return _LongRunCost(samples, stderr / history.absolute_cost, history.growth_rate)
 
 
 class _CostHistory:
@@ -260,44 +253,33 @@ class _CostHistory:
     in the quarter before. The `ratios` hold this for the whole cost, and then for each term.
     """
 
-    unbounded_ratio = 1.15
-    """With no discount, a running cost with this ratio or more is taken to grow without bound.
-    Growth like √t gives 1.18, and a limit nearer to 1 would take noise for growth."""
-
     def __init__(self, ensemble: "Ensemble", settling_time: float) -> None:
         times = np.array(ensemble.times)
         self.rates = np.array(ensemble.rates)
-        self.sizes = np.array(ensemble.sizes)
+        sizes = np.array(ensemble.sizes)
+        self.absolute_rates = sizes[:, 0]
         self.discount = ensemble.form.discount
-        self.starts = times[:-1]
-        self.end = float(times[-1])
+        self._discount_factors = np.exp(-self.discount * times[:-1])
+        self.end = times[-1]
         self.is_settled = settling_time <= self.end / 2
         # In discrete time each rate stands for its own step. In continuous time it stands for half
         # of the step on each side of it, which is the trapezoid rule.
         self.edges = times
         if ensemble.solution.is_continuous:
             self.edges = np.append(0, (times[:-1] + times[1:]) / 2)
-        self.length = float(self.edges[-1])
-        self.third_quarter = self._weights_between(0.5, 0.75)
-        self.last_quarter = self._weights_between(0.75, 1)
-        before, after = self.third_quarter @ self.sizes, self.last_quarter @ self.sizes
+        self.length = self.edges[-1]
+        before = self._weights_between(0.5, 0.75) @ sizes
+        after = self._weights_between(0.75, 1) @ sizes
         with np.errstate(all="ignore"):
             self.ratios = np.where(before > 0, after / before, 0.0)
+        ratio = self.ratios[0]
+        self.growth_rate = math.log(max(ratio, 1e-300)) / (self.length / 4) + self.discount
+        self.diverges = ratio >= (1 - 1e-9 if self.discount else _UNBOUNDED_RATIO)
 
     def _weights_between(self, first: float, last: float) -> Array:
         """The discounted weights `[steps]` that integrate between two shares of the length."""
         edges = self.edges.clip(first * self.length, last * self.length)
-        return np.diff(edges) * np.exp(-self.discount * self.starts)
-
-    @property
-    def growth_rate(self) -> float:
-        """The exponential rate at which the undiscounted running cost grows at the end."""
-        return math.log(max(self.ratios[0], 1e-300)) / (self.length / 4) + self.discount
-
-    @property
-    def diverges(self) -> bool:
-        """Whether the running cost grows as fast as the discount shrinks it, or without bound."""
-        return bool(self.ratios[0] >= (1 - 1e-9 if self.discount else self.unbounded_ratio))
+        return np.diff(edges) * self._discount_factors
 
     @property
     def _tail_weights(self) -> Array:
@@ -306,10 +288,10 @@ class _CostHistory:
         If the law has settled, the later half repeats. Otherwise the last quarter's trend goes on.
         """
         if self.is_settled:
-            repeated = self.third_quarter + self.last_quarter
+            repeated = self._weights_between(0.5, 1)
             ratio = math.exp(-self.discount * self.length / 2)
         else:
-            repeated = self.last_quarter
+            repeated = self._weights_between(0.75, 1)
             ratio = self.ratios[0]
         return repeated * ratio / (1 - ratio)
 
@@ -322,25 +304,31 @@ class _CostHistory:
         return after_burn_in / after_burn_in.sum()
 
     @property
+    def absolute_cost(self) -> float:
+        """The discounted or average absolute running cost. It is a scale, so 1 replaces 0."""
+        return self.weights @ self.absolute_rates or 1.0
+
+    @property
     def extrapolated_share(self) -> float:
         """The share of the absolute cost that lies beyond the end of the simulation.
 
         With no discount it is twice the change in the average over the last doubling of the length,
         counting only the part of that change beyond two standard errors.
         """
-        size = self.weights @ self.sizes[:, 0] or 1.0
         if self.discount:
-            return float(self._tail_weights @ self.sizes[:, 0] / size)
+            return self._tail_weights @ self.absolute_rates / self.absolute_cost
         earlier = self._weights_between(0.25, 0.5)
         changes = (self.weights - earlier / earlier.sum()) @ self.rates.sum(axis=-1)
         change = max(abs(changes.mean()) - 2 * changes.std() / math.sqrt(len(changes)), 0)
-        return float(2 * change / max(size, 1e-3 * self.sizes[:, 0].max()))
+        # A cost that has faded to nearly 0 is measured against a thousandth of its peak.
+        return 2 * change / max(self.absolute_cost, 1e-3 * self.absolute_rates.max())
 
-    def is_complete(self, negligible_share: float) -> bool:
+    @property
+    def is_complete(self) -> bool:
         """Whether little of the cost is left, and no term that is still small will take over."""
         if self.diverges or (self.discount and (self.ratios >= 1).any()):
             return False
-        return self.extrapolated_share < negligible_share
+        return self.extrapolated_share < _NEGLIGIBLE_SHARE
 
 
 def _has_heavy_tails(solution: LinearFeedback, settling: Settling) -> bool:
@@ -349,7 +337,7 @@ def _has_heavy_tails(solution: LinearFeedback, settling: Settling) -> bool:
     time = np.zeros(1)
     controls = SteppedTransition(solution).controls(0.0, means)
     variances = {}
-    if form.variances:
+    if form.variances:  # The cost depends on the players' variances, which by then have settled.
         variances[VARIANCES] = form.variances_from(time, solution.spreads(time + form.end_time))
     running_cost = UncheckedVector(form.mean_costs[0].parts)
     costs = running_cost(time, means[None], mean_controls=controls[None], **variances)
@@ -376,10 +364,6 @@ class Ensemble:
         has_overflowed: whether the run ended at a cost that overflowed or was undefined.
     """
 
-    least_explained_variance = 0.8
-    """Particles are sorted along their principal axis only if it explains this share of their
-    variance. Otherwise neighbours on it are not near one another, and the cost sorts better."""
-
     def __init__(
         self, solution: LinearFeedback, rng: np.random.Generator, means: Array, tails: CostTails
     ) -> None:
@@ -400,22 +384,23 @@ class Ensemble:
         self._means = means
         self._weights = np.full(means.shape[:2], 1 / particles)
         self._principal_axis = np.sqrt(np.arange(1.0, self.form.dim + 1))  # An arbitrary start.
-        generator = _kronecker_generator(self.transition.sources)
+        # The multiples of the primes' square roots, modulo 1, fill the unit cube evenly.
+        generator = np.sqrt(list(islice(primes_from(2), self.transition.sources))) % 1
         self._kronecker_points = np.arange(particles)[:, None] * generator
 
-    def run_until(self, time: float, max_steps: int) -> None:
-        """Continues to `time`, or until it has made `max_steps` in all or the cost overflows."""
+    def run_until(self, time: float) -> None:
+        """Continues to `time`, or until it has made `_MAX_STEPS` in all or the cost overflows."""
         times = [self.times[-1]]
-        while times[-1] < time and len(self.rates) + len(times) <= max_steps:
+        while times[-1] < time and len(self.rates) + len(times) <= _MAX_STEPS:
             times.append(times[-1] + self.transition.width(times[-1]))
         if len(times) == 1:
             return
         with np.errstate(all="ignore"):
             spread_costs, variances = self._spread_terms(np.array(times[:-1]))
 
-            def transition(step: int, means: Array, rng: np.random.Generator) -> Array:
+            def transition(step: int, means: Array, _: object) -> Array:
                 arguments = {VARIANCES: variances[[step]]} if self.form.variances else {}
-                means = self._step(means, spread_costs[step], arguments, rng)
+                means = self._step(means, spread_costs[step], arguments)
                 self.times.append(times[step + 1])
                 return means
 
@@ -437,14 +422,10 @@ class Ensemble:
         costs = running_spread_costs(form, form.matrices(np.zeros(1)), gains, spreads)
         return costs, form.variances_from(times, spreads) if form.variances else np.zeros(0)
 
-    def _step(
-        self,
-        means: Array,
-        spread_costs: Array,
-        arguments: dict[str, Array],
-        rng: np.random.Generator,
-    ) -> Array:
+    def _step(self, means: Array, spread_costs: Array, arguments: dict[str, Array]) -> Array:
         """Records the expected cost, resamples the particles, and returns them a step later."""
+        from scipy.special import ndtri  # This is the normal quantile function.
+
         time = self.times[-1]
         replicates, particles, dim = means.shape
         means = means.reshape(-1, dim)
@@ -466,8 +447,10 @@ class Ensemble:
         # Each term is divided by its expectation, so that all terms get equally many particles.
         # The 1 keeps as many again where the population usually is.
         importance = 1 + (terms / np.maximum(expected_sizes[..., 1:], 1e-300)).sum(axis=-1)
-        chosen = self._resample(importance, self._sort_keys(means, importance), rng)
-        normals = self._normals(replicates, rng).reshape(len(means), -1)
+        chosen = self._resample(importance, self._sort_keys(means, importance))
+        shifts = self.rng.random([replicates, 1, self.transition.sources])
+        uniforms = ((self._kronecker_points + shifts) % 1).clip(1e-16, 1 - 1e-16)
+        normals = ndtri(uniforms).reshape(len(means), -1)
         moved = self.transition.advance(time, means[chosen], controls[chosen], normals)
         self.rates.append(rates)
         self.sizes.append(expected_sizes.mean(axis=(0, 1)))
@@ -486,10 +469,10 @@ class Ensemble:
         if not axis.any():
             return importance
         self._principal_axis = axis / np.linalg.norm(axis)
-        is_near_line = np.sum(positions**2) > self.least_explained_variance * np.sum(scores**2)
+        is_near_line = np.sum(positions**2) > _LEAST_EXPLAINED_VARIANCE * np.sum(scores**2)
         return positions.reshape(importance.shape) if is_near_line else importance
 
-    def _resample(self, importance: Array, keys: Array, rng: np.random.Generator) -> Array:
+    def _resample(self, importance: Array, keys: Array) -> Array:
         """Returns the rows of the surviving particles, sorted by `keys`, and updates the weights.
 
         Systematic resampling at every step gives neighbours nearly equal weights, which is what
@@ -502,7 +485,7 @@ class Ensemble:
         importance, weights = importance.ravel()[rows], self._weights.ravel()[rows]
         for replicate, cumulative in enumerate(np.cumsum(weights * importance, axis=1)):
             spacing = cumulative[-1] / particles
-            levels = (np.arange(particles) + rng.random()) * spacing
+            levels = (np.arange(particles) + self.rng.random()) * spacing
             kept = cumulative.searchsorted(levels).clip(max=particles - 1)
             rows[replicate] = rows[replicate, kept]
             weights[replicate] = spacing / importance[replicate, kept]
@@ -510,13 +493,6 @@ class Ensemble:
             weights /= weights.sum(axis=1, keepdims=True)
         self._weights = weights
         return rows.ravel()
-
-    def _normals(self, replicates: int, rng: np.random.Generator) -> Array:
-        """Standard normals `[replicates, particles, sources]`, shifted anew for each replicate."""
-        from scipy.special import ndtri
-
-        shifts = rng.random([replicates, 1, self.transition.sources])
-        return ndtri(((self._kronecker_points + shifts) % 1).clip(1e-16, 1 - 1e-16))
 
 
 def _term_sizes(form: Form) -> list[Formula]:
@@ -527,28 +503,16 @@ def _term_sizes(form: Form) -> list[Formula]:
     """
     costs = [cost for _, cost in form.mean_costs[0].parts]
     terms = [node for cost in costs for node in walk(cost) if node.operation in _EXPONENTIALS]
-    pending = list(costs)
-    seen = set(costs)
-    while pending:
-        node = pending.pop()
-        varying = [part for part in node.parts if part.value is None]
-        is_scaled = node.operation in ("multiply", "divide") and varying == [node.parts[0]]
-        is_scaled |= node.operation == "multiply" and len(varying) == 1
-        if is_scaled or node.operation in ("add", "subtract", "negative", "sum"):
-            pending += [part for part in dict.fromkeys(varying) if part not in seen]
-            seen.update(varying)
-        else:
-            terms.append(node)
+    terms += [term for cost in costs for term in summands(cost, _is_linear_combination)]
     random_terms = [term for term in dict.fromkeys(terms) if term.reads & {MEANS, MEAN_CONTROLS}]
     return [summed(elementwise("abs", term)) for term in random_terms or costs]
 
 
-def _kronecker_generator(count: int) -> Array:
-    """The square roots of the first primes modulo 1, whose multiples fill the unit cube."""
-    primes: list[int] = []
-    candidate = 2
-    while len(primes) < count:
-        if all(candidate % prime for prime in primes if prime <= math.isqrt(candidate)):
-            primes.append(candidate)
-        candidate += 1
-    return np.sqrt(primes) % 1
+def _is_linear_combination(node: Formula) -> bool:
+    """Whether a formula is a sum of its parts, or one part times or over a constant."""
+    varying = [part for part in node.parts if part.value is None]
+    if node.operation == "multiply":
+        return len(varying) == 1
+    if node.operation == "divide":
+        return varying == [node.parts[0]]
+    return is_sum(node) or node.operation == "sum"

@@ -13,7 +13,7 @@ condition at its end hardly affects.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -33,6 +33,20 @@ from mfg_tf.verdict.sampled import control_error
 
 N_STARTING_MEANS = 127
 """The number of means from which a feedback is checked. More cover the law better, but slower."""
+
+MAX_ROUND_STEPS = 10_000
+"""The limit on one round's steps. The whole test then takes up to about half a minute."""
+_PATHS = 256
+"""The paths in each group. More of them cost time, and narrow the standard errors."""
+_FIRST_LENGTH = 8.0
+"""The length of the first round, in time constants of the linearised game."""
+_COMPARED_FROM = 0.75
+"""The share of a round that passes before the groups are compared."""
+_SNAPSHOTS = 32
+"""The number of times, in the rest of the round, over which the moments are averaged."""
+_AGREEMENT = 0.03
+"""The largest difference allowed in an expectation, over its standard deviation, and in the
+logarithm of that deviation. A smaller limit needs longer rounds."""
 
 _NO_STATIONARY_LAW = (
     "the population's mean has no stationary law, since one of its modes does not decay, and the "
@@ -64,7 +78,7 @@ class Settling(NamedTuple):
     """The steady state about which the game was linearised."""
     basins: list[Basin]
     """The other stable steady states that were found."""
-    is_prompt: bool
+    is_prompt: bool = False
     """Whether it settled about as fast as the linearised game, with no other basin in reach."""
 
     @property
@@ -89,103 +103,97 @@ def settling_of(solution: LinearFeedback, max_time: float = math.inf) -> Settlin
     """
     earlier_limit, settling = _CACHE.get(solution, (0.0, None))
     if settling is None or (settling.failure and earlier_limit < max_time):
-        settling = CouplingTest()(solution, max_time)
+        settling = _coupling_test(solution, max_time)
         _CACHE[solution] = max_time, settling
     return settling
 
 
-@dataclass(frozen=True)
-class CouplingTest:
-    """The coupling test, in rounds of doubling length. Each compares the groups near its end."""
-
-    paths: int = 256
-    """The paths in each group. More of them cost time, and narrow the standard errors."""
-    first_length: float = 8.0
-    """The length of the first round, in time constants of the linearised game."""
-    max_steps: int = 10_000
-    """The limit on one round's steps. The whole test then takes up to about half a minute."""
-    agreement: float = 0.03
-    """The largest difference allowed in an expectation, over its standard deviation, and in the
-    logarithm of that deviation. A smaller one needs longer rounds."""
-    snapshots: int = 32
-    """The number of times, in the last quarter of a round, over which the moments are averaged."""
-
-    def __call__(self, solution: LinearFeedback, max_time: float) -> Settling:
-        problem = solution.problem
-        relaxation_time = solution.spectrum.of_mean.relaxation
-        start = solution.form.initial.mean
-        linearised = SteadyStateSearch()(solution.form)
-        steady_mean = linearised.mean
-        if not linearised.is_confined:
-            return Settling(math.inf, _NO_STATIONARY_LAW, start[None], steady_mean, [], False)
-        basins = BasinSearch()(linearised)
-        other_means = [basin.mean for basin in basins if basin.is_in_reach]
-        origins = [start, *other_means]
-        if other_means:
-            # The start may lead to another basin, so the linearised one needs a group of its own.
-            origins.append(steady_mean)
-        groups = np.repeat(np.array(origins)[:, None], self.paths, axis=1)
-        fresh_group = groups[:1]
-        length = max(self.first_length * relaxation_time, problem.times[problem.head] / 0.75)
-        first_steps = steps = min(math.ceil(length / problem.dt), self.max_steps)
-        transition = SteppedTransition(solution)
-        noise = Noise(np.random.default_rng(0), self.paths)
-        try:
-            groups = self._simulate(transition, groups, steps, noise)[-1]  # This is the burn-in.
-            while True:
-                groups = np.concatenate([groups, fresh_group])
-                late = self._simulate(transition, groups, steps, noise)
-                groups = late[-1, :-1]
-                length = steps * problem.dt
-                means = late[:, 0].reshape(-1, problem.dim)
-                if self._groups_agree(late, problem.resolution(means)):
-                    is_prompt = steps <= 2 * first_steps and not other_means
-                    return Settling(0.75 * length, "", means, steady_mean, basins, is_prompt)
-                if steps == self.max_steps or length >= max_time:
-                    break
-                steps = min(2 * steps, self.max_steps)
-        except (FloatingPointError, Undefined):
-            return Settling(math.inf, _ESCAPES, start[None], steady_mean, basins, False)
-        failure = _NOT_SETTLED.format(length)
-        if other_means:
-            failure += _RARE_SWITCHES.format(
-                format_point(steady_mean), format_point(other_means[0])
-            )
-        return Settling(math.inf, failure, means, steady_mean, basins, False)
-
-    def _simulate(
-        self, transition: SteppedTransition, groups: Array, steps: int, noise: Noise
-    ) -> Array:
-        """Makes the `steps`. Returns `[snapshots, groups, paths, dim]` of the last quarter."""
-
-        def coupled_step(step: int, means: Array, noise: Noise) -> Array:
-            normals = np.tile(noise.common_normals(step, transition.sources), [len(groups), 1])
-            return transition.advance(0.0, means, transition.controls(0.0, means), normals)
-
-        keep = np.unique(np.linspace(0.75 * steps, steps, self.snapshots).round().astype(int))
-        with np.errstate(all="ignore"):
-            snapshots = simulate_paths(np.concatenate(groups), coupled_step, noise, keep)
-        if not np.abs(snapshots).max() < 1e100:
-            raise FloatingPointError
-        return np.reshape(snapshots, [-1, *groups.shape])
-
-    def _groups_agree(self, snapshots: Array, resolution: float) -> bool:
-        """Whether every group's two moments are near the first's, allowing for sampling error."""
-        reference = snapshots[:, 0]
-        centre = reference.mean(axis=(0, 1))
-        deviations = reference.std(axis=(0, 1))
-        # A coordinate that no noise moves has no standard deviation to be measured against. It gets
-        # a hundredth of its own size and of the largest deviation instead.
-        fixed_scales = 1e-2 * np.abs(centre) + 1e-2 * deviations.max()
-        is_random = reference[-1].std(axis=0) > resolution
-        scales = np.maximum(np.where(is_random, deviations, fixed_scales), resolution or 1e-300)
-        scores = (snapshots - centre) / scales
-        moments = np.concatenate([scores, scores**2 / 2], axis=-1).mean(axis=0)
-        differences = moments[1:] - moments[0]
-        bounds = np.abs(differences.mean(axis=1)) + 2 * differences.std(axis=1) / math.sqrt(
-            self.paths
+def _coupling_test(solution: LinearFeedback, max_time: float) -> Settling:
+    """Simulates rounds of doubling length, until the groups agree near the end of a round."""
+    problem = solution.problem
+    relaxation_time = solution.spectrum.of_mean.relaxation  # The mean's slowest time constant.
+    start = solution.form.initial.mean
+    linearised = SteadyStateSearch()(solution.form)
+    steady_mean = linearised.mean
+    if not linearised.is_confined:  # The linearised mean has a mode that moves and never decays.
+        return Settling(math.inf, _NO_STATIONARY_LAW, start[None], steady_mean, [])
+    basins = BasinSearch()(linearised)
+    reachable_means = [basin.mean for basin in basins if basin.is_in_reach]
+    origins = [start, *reachable_means]
+    if reachable_means:
+        # The start may lead to another basin, so the linearised one needs a group of its own.
+        origins.append(steady_mean)
+    groups = np.repeat(np.array(origins)[:, None], _PATHS, axis=1)
+    fresh_group = groups[:1]
+    # The groups are compared only at times later than those on which the feedback was trained.
+    trained_until = problem.times[problem.head]
+    length = max(_FIRST_LENGTH * relaxation_time, trained_until / _COMPARED_FROM)
+    first_steps = steps = min(math.ceil(length / problem.dt), MAX_ROUND_STEPS)
+    transition = SteppedTransition(solution)
+    noise = Noise(np.random.default_rng(0), _PATHS)
+    try:
+        groups = _simulate_round(transition, groups, steps, noise)[-1]  # This is the burn-in.
+        while True:
+            snapshots = _simulate_round(transition, np.vstack([groups, fresh_group]), steps, noise)
+            groups = snapshots[-1, :-1]  # All groups but the fresh one go on to the next round.
+            length = steps * problem.dt
+            means = snapshots[:, 0].reshape(-1, problem.dim)
+            if _groups_agree(snapshots, rounding=problem.resolution(means)):
+                is_prompt = steps <= 2 * first_steps and not reachable_means
+                return Settling(_COMPARED_FROM * length, "", means, steady_mean, basins, is_prompt)
+            if steps == MAX_ROUND_STEPS or length >= max_time:
+                break
+            steps = min(2 * steps, MAX_ROUND_STEPS)
+    except (FloatingPointError, Undefined):
+        return Settling(math.inf, _ESCAPES, start[None], steady_mean, basins)
+    failure = _NOT_SETTLED.format(length)
+    if reachable_means:
+        failure += _RARE_SWITCHES.format(
+            format_point(steady_mean), format_point(reachable_means[0])
         )
-        return bool((bounds <= self.agreement).all())
+    return Settling(math.inf, failure, means, steady_mean, basins)
+
+
+def _simulate_round(
+    transition: SteppedTransition, groups: Array, steps: int, noise: Noise
+) -> Array:
+    """Advances the `groups [groups, paths, dim]` by so many `steps`, all on the same noise.
+
+    The result is `[snapshots, groups, paths, dim]`, at the times when the groups are compared.
+    """
+
+    def coupled_step(step: int, means: Array, noise: Noise) -> Array:
+        normals = np.tile(noise.common_normals(step, transition.sources), [len(groups), 1])
+        # The feedback is stationary, so every step is taken as if at time 0.
+        return transition.advance(0.0, means, transition.controls(0.0, means), normals)
+
+    keep = np.unique(np.linspace(_COMPARED_FROM * steps, steps, _SNAPSHOTS).round().astype(int))
+    with np.errstate(all="ignore"):
+        snapshots = simulate_paths(np.concatenate(groups), coupled_step, noise, keep)
+    if not np.abs(snapshots).max() < 1e100:  # The mean is NaN, or its moments would overflow.
+        raise FloatingPointError
+    return snapshots.reshape(-1, *groups.shape)
+
+
+def _groups_agree(snapshots: Array, rounding: float) -> bool:
+    """Whether every group's two moments are near the first group's, to two standard errors.
+
+    A distance below `rounding` cannot be told from rounding error.
+    """
+    reference = snapshots[:, 0]
+    centre = reference.mean(axis=(0, 1))
+    deviations = reference.std(axis=(0, 1))
+    # A coordinate that no noise moves has no standard deviation to be measured against. It gets
+    # a hundredth of its own size and of the largest deviation instead.
+    fixed_scales = 1e-2 * (np.abs(centre) + deviations.max())
+    is_random = reference[-1].std(axis=0) > rounding
+    scales = np.maximum(np.where(is_random, deviations, fixed_scales), rounding or 1e-300)
+    scores = (snapshots - centre) / scales
+    # To first order, a change in half the mean square is a change in the log of the deviation.
+    moments = np.concatenate([scores, scores**2 / 2], axis=-1).mean(axis=0)
+    differences = moments[1:] - moments[0]
+    stderrs = differences.std(axis=1) / math.sqrt(_PATHS)
+    return (np.abs(differences.mean(axis=1)) + 2 * stderrs <= _AGREEMENT).all()
 
 
 def objection_to_feedback(solution: LinearFeedback, means: Array, tolerance: float) -> str:

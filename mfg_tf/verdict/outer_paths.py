@@ -10,6 +10,7 @@ sample of δ at each step. The branch points are then chosen from them by strati
 often where δ is large, and are given importance weights.
 """
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -20,7 +21,12 @@ from mfg_tf.base.records import Estimate
 from mfg_tf.euler.problem import Problem
 from mfg_tf.euler.walks import TailSampler, Walk, draw_increments, walk
 from mfg_tf.quadratic.terms import Policy
-from mfg_tf.verdict.best_responses import BestResponse
+from mfg_tf.verdict.best_responses import BestResponse, PlayerResponse
+
+_NEIGHBOURS = 8
+"""The number of nearby paths whose δ are averaged, to tell an error from noise."""
+_NOISE_SHARE = 0.01
+"""Roughly the share of the variance of δ that is left after averaging over inner paths."""
 
 
 class OuterPaths(NamedTuple):
@@ -50,18 +56,21 @@ class BranchPoints(NamedTuple):
         other = other._replace(path_numbers=other.path_numbers + self.path_numbers.max() + 1)
         return BranchPoints(*map(np.concatenate, zip(self, other, strict=True)))
 
-    def estimate(self, values: Array, least_variances: Array, offset: float) -> Estimate:
-        """The weighted mean of `values` plus `offset`, with a standard error clustered by path.
+    def estimate(
+        self, factors: Array, squares: Array, least_variances: Array, exact_part: float
+    ) -> Estimate:
+        """The weighted mean of `factors` × `squares`, plus an `exact_part` that has no noise.
 
-        Points on one outer path are not independent, which is why they form a cluster. The variance
-        is no smaller than independent values with the `least_variances` would give.
+        Points on one outer path are not independent, so the standard error is clustered by path.
+        It is no smaller than independent `squares` with the `least_variances` would give.
         """
+        values = factors * squares
         shares = self.weights / self.weights.sum()
         mean = shares @ values
         cluster_sums = np.bincount(self.path_numbers, shares * (values - mean))
         clustered = cluster_sums @ cluster_sums if self.path_numbers.any() else 0.0
-        variance = max(clustered, shares**2 @ least_variances)
-        return Estimate(float(mean + offset), float(np.sqrt(variance)))
+        variance = max(clustered, (shares * factors) ** 2 @ least_variances)
+        return Estimate(float(mean + exact_part), math.sqrt(variance))
 
 
 @dataclass(frozen=True)
@@ -77,10 +86,6 @@ class OuterSampler:
     """The steps × paths of the outer sample, for each unit of effort."""
     max_entries: int = 2**21
     """The limit on steps × paths × dimension, for the sake of memory."""
-    neighbours: int = 8
-    """The number of nearby paths whose δ are averaged, to tell an error from noise."""
-    noise_share: float = 0.01
-    """Roughly the share of the variance of δ that is left after averaging over inner paths."""
 
     def deeper(self) -> "OuterSampler":
         """Doubles the cost, and leaves an eighth of the variance that comes from inner noise."""
@@ -89,25 +94,23 @@ class OuterSampler:
         )
 
     def draw_paths(
-        self,
-        problem: Problem,
-        policy: Policy,
-        response: BestResponse,
-        rng: np.random.Generator,
-        effort: int = 1,
+        self, policy: Policy, response: BestResponse, rng: np.random.Generator, effort: int = 1
     ) -> OuterPaths:
         """Simulates the mean under `policy`. If nothing is random, one path is enough."""
+        problem = response.problem
         n_paths = 1
         if problem.epsilon or problem.form.box:
             size = min(self.outer_size * effort, self.max_entries // problem.dim)
-            groups = np.clip(size // problem.steps // self.neighbours, 32, 256 * effort)
-            n_paths = self.neighbours * int(groups)
+            groups = np.clip(size // problem.steps // _NEIGHBOURS, 32, 256 * effort)
+            n_paths = _NEIGHBOURS * int(groups)
         increments = draw_increments(problem, rng, n_paths)
         weights = np.ones(n_paths)
         if problem.epsilon and not problem.form.box:
             increments, weights = self.tails.reach(problem, increments)
         paths = walk(problem, policy, increments)
-        newton_steps = response.newton_steps_along(paths, weights, rng)
+        newton_steps = None
+        if isinstance(response, PlayerResponse):
+            _, newton_steps = response.sample_along(paths, weights, rng)
         return OuterPaths(increments, paths, weights / weights.mean(), newton_steps)
 
     def draw_branch_points(
@@ -126,31 +129,35 @@ class OuterSampler:
         proposal = np.full(target.shape, 1 / target.size)
         if outer.newton_steps is not None:
             for block in problem.control_blocks:
-                scores = target * self._importance(means, outer.newton_steps[head, :, block])
+                scores = target * _importance(means, outer.newton_steps[head, :, block])
                 if 0 < scores.sum() < np.inf:
                     proposal = proposal + scores / scores.sum() / len(problem.control_blocks)
         cumulative = proposal.cumsum()
         count = self.n_branch_points
         quantiles = (np.arange(count) + rng.random(count)) / count
-        rows = np.unravel_index(cumulative.searchsorted(quantiles * cumulative[-1]), proposal.shape)
-        weights = target[rows] / proposal[rows]
-        return BranchPoints(rows[0], rows[1], self.inner_factor * weights / weights.mean())
+        chosen = cumulative.searchsorted(quantiles * cumulative[-1])
+        steps, paths = np.unravel_index(chosen, proposal.shape)
+        weights = (target / proposal)[steps, paths]
+        return BranchPoints(steps, paths, self.inner_factor * weights / weights.mean())
 
-    def _importance(self, means: Array, newton_steps: Array) -> Array:
-        """Roughly |E[δ | m]|², plus a small share of the noise about it, as `[steps, paths]`.
 
-        Near a discontinuity δ is very noisy, and would draw every point away from a smooth error
-        elsewhere. So δ counts in full only where it agrees with its neighbours, when the paths are
-        sorted along either of the mean's two leading principal axes.
-        """
-        n_steps, _, n_controls = newton_steps.shape
-        importance = self.noise_share * np.sum(newton_steps**2, axis=-1)
-        axes = np.linalg.eigh(np.atleast_2d(np.cov(means[-1].T)))[1]
-        for axis in axes.T[-2:]:
-            order = np.arange(n_steps)[:, None], np.argsort(means[:-1] @ axis, axis=1)
-            groups = newton_steps[order].reshape(n_steps, -1, self.neighbours, n_controls)
-            signal = np.sum(groups.mean(2) ** 2, -1)
-            mean_square = np.sum(np.mean(groups**2, 2), -1)
-            agreed = signal * (signal / np.where(mean_square > 0, mean_square, 1)) ** 3
-            importance[order] += agreed.repeat(self.neighbours, axis=1)
-        return importance
+def _importance(means: Array, newton_steps: Array) -> Array:
+    """Roughly |E[δ | m]|², plus a small share of the noise about it, as `[steps, paths]`.
+
+    Near a discontinuity δ is very noisy, and would draw every point away from a smooth error
+    elsewhere. So δ counts in full only where it agrees with its neighbours, when the paths are
+    sorted along either of the mean's two leading principal axes.
+    """
+    n_steps, _, n_controls = newton_steps.shape
+    importance = _NOISE_SHARE * np.sum(newton_steps**2, axis=-1)
+    axes = np.linalg.eigh(np.atleast_2d(np.cov(means[-1].T)))[1]
+    for axis in axes.T[-2:]:
+        order = np.arange(n_steps)[:, None], np.argsort(means[:-1] @ axis, axis=1)
+        groups = newton_steps[order].reshape(n_steps, -1, _NEIGHBOURS, n_controls)
+        signal = np.sum(groups.mean(2) ** 2, -1)
+        mean_square = np.sum(np.mean(groups**2, 2), -1)
+        # The ratio is 1 where the neighbours agree, and about 1 / neighbours for pure noise. Its
+        # cube all but removes the noise.
+        agreed = signal * (signal / np.where(mean_square > 0, mean_square, 1)) ** 3
+        importance[order] += agreed.repeat(_NEIGHBOURS, axis=1)
+    return importance

@@ -23,8 +23,9 @@ population splits in two.
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
+from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -42,20 +43,22 @@ from mfg_tf.verdict.best_responses import (
     BLACK_BOX_INNER_PATHS,
     BestResponse,
     BlackBoxResponse,
+    PlannerResponse,
     PlayerResponse,
     response_to,
 )
 from mfg_tf.verdict.bimodality import BimodalityTest
 from mfg_tf.verdict.figures import (
     NEGLIGIBLE_ENERGY,
-    SPREAD_FLOOR,
     Verdict,
+    control_blocks,
     control_norms,
+    relative_mean_errors,
     root_of_estimate,
 )
 from mfg_tf.verdict.outer_paths import BranchPoints, OuterPaths, OuterSampler
-from mfg_tf.verdict.sampled_cost import CostSample, sample_costs
-from mfg_tf.verdict.time_step import TimeStepScan, add_unresolved_error, linearised_step_error
+from mfg_tf.verdict.sampled_cost import sample_costs
+from mfg_tf.verdict.time_step import add_unresolved_error, linearised_step_error
 
 _BLACK_BOX_CAVEAT = (
     "cost is null: the box plays fixed actions with no common noise, so it cannot price a "
@@ -68,6 +71,17 @@ MAX_PASSES = 4
 BLACK_BOX_CHECK_PATHS = 32
 """The paths on which a black box is checked to be quadratic and repeatable, in five calls."""
 
+_PRECISION = 0.005
+"""A control error smaller than this is not worth more passes to measure precisely."""
+_QUICK_PRECISION = 0.015
+"""The same limit for the quick estimate in `control_error`."""
+_MAX_INNER_FACTOR = 16
+"""Inner paths are multiplied up to this factor. Each increase halves the branch points."""
+_LENGTH_RATIO = 2
+"""Branch points are simulated in one batch if their remaining steps are within this factor. A
+larger factor makes fewer batches, in which the shorter paths waste more steps."""
+_BATCH_ENTRIES = 2**19
+"""The limit on a batch's steps × paths × dimension, for the sake of memory."""
 _CUBIC_AXES = 8
 """The principal axes that get cubic terms. More of them fit more curvature, and add noise."""
 _PATHS_PER_FEATURE = 4
@@ -94,12 +108,45 @@ def judge_by_sampling(
     """
     rng = np.random.default_rng([seed, effort])
     costs = sample_costs(problem, policy, rng, effort)
-    sample_verdicts = _SequentialSampling(policy, costs, rng, tolerance, effort, heartbeat)
+
+    def sample_verdicts(
+        response: BestResponse,
+        sampler: OuterSampler,
+        outer: OuterPaths,
+        max_passes: int = MAX_PASSES,
+    ) -> list[Verdict]:
+        """Repeats passes of nested Monte Carlo, the first on the `outer` paths, until they decide.
+
+        The result is the game's verdict, and then each population's.
+        """
+        least_energy = NEGLIGIBLE_ENERGY * costs[0].energy
+        estimator = NestedMonteCarlo(policy, response)
+        for passes in count(1):
+            heartbeat()
+            estimates = estimator.sample(outer, rng, sampler)
+            verdicts = [
+                Verdict(
+                    sample.cost, *nested, max(sample.energy, least_energy), response.trajectories
+                )
+                for sample, nested in zip(costs, estimates, strict=True)
+            ]
+            intervals = (verdict.bounds for verdict in verdicts)
+            is_undecided = any(low < tolerance < high for low, high in intervals)
+            can_deepen = sampler.inner_factor < _MAX_INNER_FACTOR
+            should_deepen = can_deepen and _is_imprecise(estimates, _PRECISION)
+            wanted_passes = max(effort, max_passes if is_undecided or should_deepen else 1)
+            if estimator.is_exact or passes >= wanted_passes:
+                break
+            if should_deepen:
+                sampler = sampler.deeper()
+            outer = sampler.draw_paths(policy, response, rng)
+        return verdicts
+
     if problem.form.box:
         assert curvature is not None
         observed = BlackBoxResponse(problem, policy.gain, curvature)
         sampler = OuterSampler(TailSampler(1.0))
-        outer = sampler.draw_paths(problem, policy, observed, rng)
+        outer = sampler.draw_paths(policy, observed, rng)
         objections = observed.box.doubts(outer.paths.means[:, :BLACK_BOX_CHECK_PATHS], tolerance)
         (verdict,) = sample_verdicts(observed, sampler, outer)
         verdict = replace(verdict, cost=None, caveats=[_BLACK_BOX_CAVEAT], objections=objections)
@@ -107,12 +154,12 @@ def judge_by_sampling(
     linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
     response = response_to(linear, policy)
     sampler = OuterSampler(linear.tails)
-    outer = sampler.draw_paths(problem, policy, response, rng, effort)
+    outer = sampler.draw_paths(policy, response, rng, effort)
     verdicts = sample_verdicts(response, sampler, outer)
-    if defector := response.defector():
+    if isinstance(response, PlannerResponse):
         # The planner's Newton steps say nothing of where a selfish player gains.
         selfish = sample_verdicts(
-            defector, sampler, outer._replace(newton_steps=None), max_passes=1
+            response.defector(), sampler, outer._replace(newton_steps=None), max_passes=1
         )
         verdicts = _planner_verdicts(verdicts, selfish, linear)
     verdict, *parts = (
@@ -123,8 +170,7 @@ def judge_by_sampling(
     error, caveats = (
         linearised_step_error(linear, tolerance) if step_error is None else (step_error, [])
     )
-    scan = TimeStepScan(problem, linear.sample)
-    error, caveats = add_unresolved_error(error, caveats, scan, tolerance)
+    error, caveats = add_unresolved_error(error, caveats, problem, linear.sample, tolerance)
     names = [population.name for population in problem.populations]
     populations = dict(zip(names, parts, strict=True))
     verdict = replace(verdict, time_step_error=error, caveats=caveats, populations=populations)
@@ -133,9 +179,8 @@ def judge_by_sampling(
 
 def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Verdict:
     """Records the share of paths on the upper side, if the terminal mean is bimodal."""
-    if not problem.ending.has_final_mean:
-        return verdict
-    split = BimodalityTest().split(terminal_means)
+    # The last mean of a truncated infinite horizon is not an outcome of the game.
+    split = BimodalityTest().split(terminal_means) if problem.ending.has_final_mean else None
     if split is None:
         return verdict
     low, high = split.bounds(problem, verdict.bounds[1])
@@ -150,31 +195,29 @@ def _planner_verdicts(
     The gradient also vanishes at a saddle point. So if the linearised game had to be regularised,
     a direction of negative curvature is sought.
     """
-    game, *parts = (
+    verdicts = [
         replace(
             verdict,
             defection=player.exploitability,
             without_common_noise=player.without_common_noise,
         )
         for verdict, player in zip(social, selfish, strict=True)
-    )
-    descent = escape_saddle(linear.riccati, linear.sample) if linear.share < 1 else None
+    ]
+    was_regularised = linear.share < 1
+    descent = escape_saddle(linear.riccati, linear.sample) if was_regularised else None
     if descent:
-        gain = max(game.exploitability.value, descent.gain)
-        game = replace(
-            game, exploitability=game.exploitability._replace(value=gain), saddle_gain=descent.gain
-        )
-    return [game, *parts]
+        value, stderr = verdicts[0].exploitability
+        exploitability = Estimate(max(value, descent.gain), stderr)
+        verdicts[0] = replace(verdicts[0], exploitability=exploitability, saddle_gain=descent.gain)
+    return verdicts
 
 
-def control_error(
-    linear: Linearisation, policy: Policy, rng: np.random.Generator, resolution: float = 0.015
-) -> float:
+def control_error(linear: Linearisation, policy: Policy, rng: np.random.Generator) -> float:
     """A quick estimate of the control's relative error: the largest of the game or any population.
 
-    It makes one pass on few paths, and a second if the first is not precise to the `resolution`.
+    It makes one pass on few paths, and a second if the first is imprecise. The game is given as
+    `linear`, its linearisation about the paths of the `policy`.
     """
-    problem = linear.riccati.problem
     response = response_to(linear, policy)
     sampler = OuterSampler(
         linear.tails,
@@ -183,10 +226,10 @@ def control_error(
         outer_size=OuterSampler.outer_size // 2,
         max_entries=2**19,
     )
-    estimator = NestedMonteCarlo(problem, policy, response)
-    outer = sampler.draw_paths(problem, policy, response, rng)
+    estimator = NestedMonteCarlo(policy, response)
+    outer = sampler.draw_paths(policy, response, rng)
     estimates = estimator.sample(outer, rng, sampler)
-    if _is_imprecise(estimates, resolution):
+    if _is_imprecise(estimates, _QUICK_PRECISION):
         estimates = estimator.sample(outer, rng, sampler.deeper())
     errors = [root_of_estimate(block.control_gap) for block in estimates if block.control_gap]
     return float(np.max(errors))
@@ -197,56 +240,6 @@ def black_box_reserve(problem: Problem) -> int:
     inner_paths = MAX_PASSES * OuterSampler.n_branch_points * BLACK_BOX_INNER_PATHS
     # Each inner path takes a central difference along every coordinate.
     return inner_paths * 2 * problem.dim + 5 * BLACK_BOX_CHECK_PATHS
-
-
-@dataclass(frozen=True)
-class _SequentialSampling:
-    """Repeats passes of nested Monte Carlo until the figures are precise enough to decide."""
-
-    policy: Policy
-    costs: list[CostSample]
-    rng: np.random.Generator
-    tolerance: float
-    effort: int
-    """The fewest passes that are made, unless the first is exact."""
-    heartbeat: Callable[[], None]
-    resolution: float = 0.005
-    """A control error smaller than this is not worth more passes to measure precisely."""
-    max_inner_factor: int = 16
-    """Inner paths are multiplied up to this factor. Each increase halves the branch points."""
-
-    def __call__(
-        self,
-        response: BestResponse,
-        sampler: OuterSampler,
-        outer: OuterPaths,
-        max_passes: int = MAX_PASSES,
-    ) -> list[Verdict]:
-        """The game's verdict, and then each population's. The first pass uses the `outer` paths."""
-        problem = response.problem
-        least_energy = NEGLIGIBLE_ENERGY * self.costs[0].energy
-        estimator = NestedMonteCarlo(problem, self.policy, response)
-        passes = 0
-        while True:
-            self.heartbeat()
-            estimates = estimator.sample(outer, self.rng, sampler)
-            passes += 1
-            verdicts = [
-                Verdict(
-                    sample.cost, *nested, max(sample.energy, least_energy), response.trajectories
-                )
-                for sample, nested in zip(self.costs, estimates, strict=True)
-            ]
-            intervals = (verdict.bounds for verdict in verdicts)
-            is_undecided = any(low < self.tolerance < high for low, high in intervals)
-            can_deepen = sampler.inner_factor < self.max_inner_factor
-            should_deepen = can_deepen and _is_imprecise(estimates, self.resolution)
-            wanted_passes = max(self.effort, max_passes if is_undecided or should_deepen else 1)
-            if estimator.is_exact or passes >= wanted_passes:
-                return verdicts
-            if should_deepen:
-                sampler = sampler.deeper()
-            outer = sampler.draw_paths(problem, self.policy, response, self.rng)
 
 
 class NestedEstimates(NamedTuple):
@@ -273,17 +266,6 @@ class _InnerAverages(NamedTuple):
     values: Array
     covariances: Array
 
-    @classmethod
-    def from_samples(cls, samples: Array) -> "_InnerAverages":
-        """Averages `samples [points, inner paths, controls]`. A single sample counts as exact."""
-        count = samples.shape[1]
-        centred = samples - samples.mean(axis=1, keepdims=True)
-        return cls(samples.mean(axis=1), centred.mT @ centred / (count * max(count - 1, 1)))
-
-    @classmethod
-    def concatenated(cls, parts: list["_InnerAverages"]) -> "_InnerAverages":
-        return cls(*map(np.concatenate, zip(*parts, strict=True)))
-
     def squares(self, norm: Array, block: slice = slice(None)) -> tuple[Array, Array]:
         """Unbiased estimates of the squared `norm`s, and the variance that noise alone gives them.
 
@@ -297,17 +279,23 @@ class _InnerAverages(NamedTuple):
         return squares, 2 * np.sum(noise * noise.mT, axis=(1, 2))
 
 
+def _averaged(samples: Array) -> _InnerAverages:
+    """Averages `samples [points, inner paths, controls]`. A single sample counts as exact."""
+    n_inner = samples.shape[1]
+    averages = samples.mean(axis=1)
+    centred = samples - averages[:, None]
+    return _InnerAverages(averages, centred.mT @ centred / (n_inner * max(n_inner - 1, 1)))
+
+
+def _concatenated(batches: Iterable[_InnerAverages]) -> _InnerAverages:
+    return _InnerAverages(*map(np.concatenate, zip(*batches, strict=True)))
+
+
 class NestedMonteCarlo:
     """Accumulates samples of the exploitability of `policy` and of its control's error."""
 
-    length_ratio = 2
-    """Branch points are simulated in one batch if their remaining steps are within this factor. A
-    larger one makes fewer batches, in which the shorter paths waste more steps."""
-    batch_entries = 2**19
-    """The limit on a batch's steps × paths × dimension, for the sake of memory."""
-
-    def __init__(self, problem: Problem, policy: Policy, response: BestResponse) -> None:
-        self.problem = problem
+    def __init__(self, policy: Policy, response: BestResponse) -> None:
+        self.problem = problem = response.problem
         self.policy = policy
         self.response = response
         self.is_exact = not (problem.epsilon or problem.form.box)
@@ -323,25 +311,22 @@ class NestedMonteCarlo:
     ) -> list[NestedEstimates]:
         """Adds one pass, and returns the estimates so far: the game's, then each population's."""
         problem = self.problem
-        if self.is_exact:  # There is one path, and every step of it is used.
+        if self.is_exact:  # There is one path, and every step of its head is a branch point.
             steps = np.arange(problem.head)
             points = BranchPoints(steps, np.zeros_like(steps), np.ones(len(steps)))
         else:
             points = sampler.draw_branch_points(problem, outer, rng)
-        batches = list(self._inner_averages(outer, points, sampler.inner_factor, rng))
-        best = _InnerAverages.concatenated([intercepts for intercepts, _ in batches])
+        batches = self._inner_averages(outer, points, sampler.inner_factor, rng)
+        best, *newton_steps = map(_concatenated, zip(*batches, strict=True))
         rows = points.steps, points.path_numbers
         means, intercepts, _, shocks = outer.paths
         gaps = (apply(self._gain_gap, means[:-1]) + intercepts)[rows] - best.values
         reaction_to_noise = apply(self.response.gain, self._displacements(shocks))[rows]
         self._gaps.append(best._replace(values=gaps))
         self._gaps_without_noise.append(best._replace(values=gaps + reaction_to_noise))
-        self._newton_steps += [newton_steps for _, newton_steps in batches if newton_steps]
+        self._newton_steps += newton_steps
         self._points = self._points.followed_by(points) if self._points else points
-        blocks = [
-            slice(problem.form.n_player_controls),
-            *(population.controls for population in problem.populations),
-        ]
+        blocks = control_blocks(problem.form)
         return [self._estimates(self._points, outer, block) for block in blocks]
 
     def _estimates(self, points: BranchPoints, outer: OuterPaths, block: slice) -> NestedEstimates:
@@ -356,28 +341,26 @@ class NestedMonteCarlo:
 
         def exploitability(gaps: list[_InnerAverages], discounts: Array) -> Estimate:
             curvatures = response.mean_curvature[points.steps]
-            squares, variances = _InnerAverages.concatenated(gaps).squares(curvatures, block)
+            squares, variances = _concatenated(gaps).squares(curvatures, block)
             weights = problem.grid.widths[:head] * discounts / 2
             factors = head * weights[points.steps]
-            exact_part = float(weights @ spread_terms)
-            return points.estimate(factors * squares, factors**2 * variances, exact_part)
+            return points.estimate(factors, squares, variances, weights @ spread_terms)
 
         def control_gap(first: int, norm: Array) -> Estimate:
             spread_errors = np.sum(gain_gap @ covariances * gain_gap, axis=2)
-            exact_part = float(spread_errors[first:].mean(axis=0) @ norm)
-            newton_steps = _InnerAverages.concatenated(self._newton_steps)
-            squares, variances = newton_steps.squares(np.diag(norm))
+            exact_part = spread_errors[first:].mean(axis=0) @ norm
+            squares, variances = _concatenated(self._newton_steps).squares(np.diag(norm))
             factors = (points.steps >= first) * head / (head - first)
-            return points.estimate(factors * squares, factors**2 * variances, exact_part)
+            return points.estimate(factors, squares, variances, exact_part)
 
-        norms = [
-            (first, norm)
+        control_gaps = (
+            control_gap(first, norm)
             for first in problem.ending.error_starts
             for norm in self._control_norms(outer, block, slice(first, head))
-        ]
+        )
         return NestedEstimates(
             exploitability(self._gaps, problem.ending.head_discounts),
-            max(control_gap(first, norm) for first, norm in norms) if self._newton_steps else None,
+            max(control_gaps) if self._newton_steps else None,
             exploitability(self._gaps_without_noise, problem.ending.head_discounts),
             exploitability(self._gaps, np.full(head, problem.horizon / problem.times[head])),
         )
@@ -388,10 +371,8 @@ class NestedMonteCarlo:
         sizes = outer.average(outer.paths.controls**2) + np.sum(gain @ self._spreads * gain, 2)
         # The rounding of η m is a floor for a control that is otherwise 0.
         sizes += np.sum((problem.resolution(outer.paths.means) * gain) ** 2, axis=2)
-        cost_weights = np.diagonal(problem.matrices.N, axis1=1, axis2=2).mean(axis=0)
-        return control_norms(
-            sizes[steps].mean(axis=0), cost_weights, block, problem.form.n_player_controls
-        )
+        cost_weights = problem.matrices.N.mean(axis=0).diagonal()
+        return control_norms(sizes[steps].mean(axis=0), cost_weights, block, problem.form)
 
     def _displacements(self, shocks: Array) -> Array:
         """How far the common noise's `shocks` alone have moved an uncontrolled state, by step."""
@@ -405,19 +386,16 @@ class NestedMonteCarlo:
 
     def _inner_averages(
         self, outer: OuterPaths, points: BranchPoints, inner_factor: int, rng: np.random.Generator
-    ) -> Iterator[tuple[_InnerAverages, _InnerAverages | None]]:
-        """Yields estimates of E[Z | m] and E[δ | m], for one batch of branch points at a time."""
+    ) -> Iterator[list[_InnerAverages]]:
+        """Yields estimates of E[Z | m] and E[δ | m], for one batch of branch points at a time.
+
+        A black box gives only the first of the two.
+        """
         problem, response = self.problem, self.response
 
-        def averages(
-            paths: Walk, rows: tuple[Array, Array], n_inner: int
-        ) -> tuple[_InnerAverages, _InnerAverages | None]:
-            intercepts, newton_steps = response.sample_at(paths, rows, rng)
-            shape = -1, n_inner, problem.controls
-            best = _InnerAverages.from_samples(intercepts.reshape(shape))
-            if newton_steps is None:
-                return best, None
-            return best, _InnerAverages.from_samples(newton_steps.reshape(shape))
+        def averages(paths: Walk, rows: tuple[Array, Array], n_inner: int) -> list[_InnerAverages]:
+            samples = response.sample_at(paths, rows, rng)
+            return [_averaged(values.reshape(-1, n_inner, problem.controls)) for values in samples]
 
         if self.is_exact:
             yield averages(outer.paths, (points.steps, points.path_numbers), 1)
@@ -428,8 +406,8 @@ class NestedMonteCarlo:
             first = 0 if response.needs_whole_paths else int(points.steps[done])
             length = problem.steps - first
             n_inner = inner_factor * response.n_inner_paths(length)
-            n_similar = np.sum(self.length_ratio * steps_left[done:] > steps_left[done])
-            n_affordable = self.batch_entries // (n_inner * length * problem.dim)
+            n_similar = np.sum(_LENGTH_RATIO * steps_left[done:] > steps_left[done])
+            n_affordable = _BATCH_ENTRIES // (n_inner * length * problem.dim)
             batch = slice(done, done + int(np.clip(n_affordable, 1, n_similar)))
             branch_steps = np.repeat(points.steps[batch], n_inner)
             parents = np.repeat(points.path_numbers[batch], n_inner)
@@ -457,31 +435,25 @@ def mean_errors(response: PlayerResponse, outer: OuterPaths) -> list[float]:
     The error is the largest root mean square of δm, relative to how far the corrected mean moves.
     The first result is the whole game's, and the rest are each population's.
     """
-    problem, paths = response.riccati.problem, outer.paths
+    problem = response.problem
+    means = outer.paths.means
     assert outer.newton_steps is not None
     if problem.epsilon:
-        fits = _split_sample_regression(paths.means[:-1], outer.newton_steps, outer.weights)
+        fits = _split_sample_regression(means[:-1], outer.newton_steps, outer.weights)
     else:
         fits = [outer.newton_steps] * 2
     head = slice(problem.head + 1)
     first, second = (response.backbone.follow(fit).means[head] for fit in fits)
-    corrected = paths.means[head] + (first + second) / 2
-    variances = np.diagonal(spreads(problem, response.policy.gain), axis1=1, axis2=2)
-
-    def relative_error(states: slice) -> float:
-        error = np.sqrt(max(outer.average((first * second)[..., states]).sum(axis=-1).max(), 0))
-        means = corrected[..., states]
-        centres = outer.average(means)
-        travel = np.linalg.norm(np.ptp(centres, axis=0))
-        deviation = np.sqrt(outer.average((means - centres[:, None]) ** 2).sum(axis=-1).max())
-        spread = np.sqrt(variances[:, states].sum(axis=1).max())
-        floor = max(SPREAD_FLOOR * spread, problem.resolution(corrected))
-        return float(error and error / max(travel, deviation, floor or error))
-
-    # A factor in large units must not hide an error in the players' states, so those are also
-    # measured alone.
-    game = float(np.max([relative_error(slice(None)), relative_error(slice(problem.form.states))]))
-    return [game, *(relative_error(population.states) for population in problem.populations)]
+    corrected = means[head] + (first + second) / 2
+    expectations = outer.average(corrected)
+    return relative_mean_errors(
+        problem.form,
+        squared_errors=outer.average(first * second),
+        expectations=expectations,
+        variances=outer.average((corrected - expectations[:, None]) ** 2),
+        spreads=np.einsum("kii->ki", spreads(problem, response.policy.gain)),
+        rounding=problem.resolution(corrected),
+    )
 
 
 def _split_sample_regression(means: Array, values: Array, weights: Array) -> list[Array]:

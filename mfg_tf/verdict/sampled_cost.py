@@ -10,7 +10,6 @@ propagation of chaos.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +25,14 @@ from mfg_tf.quadratic.terms import CouplingValues, Policy, PopulationCosts
 
 _BATCH_ENTRIES = 2**21
 """The limit on a batch's steps × paths × players × dimension, for the sake of memory."""
+_REPLICATES = 16
+"""The independent scramblings for each unit of effort."""
+_REPLICATE_SIZE = 2**14
+"""The steps × paths of one replicate, which trades time for noise."""
+_SLOW_MODES = 8
+_SOBOL_DIMENSIONS = 128
+"""The limits on the modes that get Sobol points, and on those modes × noise sources. Sobol points
+gain less in many dimensions."""
 
 
 class CostSample(NamedTuple):
@@ -43,72 +50,65 @@ class CostSample(NamedTuple):
         return Estimate.mean_of(self.replicates)
 
 
-@dataclass(frozen=True)
-class SobolNoise:
+def _sobol_batches(
+    problem: Problem, rng: np.random.Generator, effort: int, replicate_size: int = _REPLICATE_SIZE
+) -> Iterator[Array]:
+    """Yields Brownian increments `[steps, replicates, paths, sources]`, in batches."""
+    if not problem.epsilon:  # The game has no common noise.
+        yield np.zeros([problem.steps, 1, 1, problem.noise.sources])
+        return
+    # Sobol points are balanced only when their number is a power of 2.
+    paths = 2 ** int(np.log2(np.clip(replicate_size // problem.steps, 32, 512)))
+    count = _REPLICATES * effort
+    batch_size = max(2 * _BATCH_ENTRIES // (paths * problem.steps * problem.dim), 1)
+    for first in range(0, count, batch_size):
+        size = min(batch_size, count - first)
+        yield np.stack([_sobol_increments(problem, rng, paths) for _ in range(size)], axis=1)
+
+
+def _sobol_increments(problem: Problem, rng: np.random.Generator, paths: int) -> Array:
     """Brownian increments from a cosine expansion, like the Karhunen–Loève construction.
 
     The slowest modes decide most of the cost, so their coefficients are scrambled Sobol points. The
     other modes are pseudo-random.
     """
+    from scipy import fft, special, stats  # These take a second to import.
 
-    replicates: int = 16
-    """The independent scramblings for each unit of effort."""
-    replicate_size: int = 2**14
-    """The steps × paths of one replicate, which trades time for noise."""
-    sobol_dimensions: int = 128
-    """The limit on slow modes × noise sources, since Sobol points gain less in many dimensions."""
-
-    def batches(self, problem: Problem, rng: np.random.Generator, effort: int) -> Iterator[Array]:
-        """Yields increments `[steps, replicates, paths, sources]`, a few replicates at a time."""
-        if not problem.epsilon:
-            yield np.zeros([problem.steps, 1, 1, problem.noise.sources])
-            return
-        # Sobol points are balanced only when their number is a power of 2.
-        paths = 2 ** int(np.log2(np.clip(self.replicate_size // problem.steps, 32, 512)))
-        count = self.replicates * effort
-        batch_size = int(np.clip(2**22 // (paths * problem.steps * problem.dim), 1, count))
-        for first in range(0, count, batch_size):
-            size = min(batch_size, count - first)
-            yield np.stack([self._draw(problem, rng, paths) for _ in range(size)], axis=1)
-
-    def _draw(self, problem: Problem, rng: np.random.Generator, paths: int) -> Array:
-        from scipy import fft, special, stats  # These take a second to import.
-
-        sources = problem.noise.sources
-        # The slow modes have their own stream, so that they do not change with the number of steps.
-        slow_rng, fast_rng = rng.spawn(2)
-        modes = fast_rng.standard_normal([problem.steps, paths, sources])
-        n_slow = min(problem.steps, 8, max(self.sobol_dimensions // sources, 1))
-        # The shift by half of Sobol's resolution keeps the points off 0, whose quantile is −∞.
-        uniforms = stats.qmc.Sobol(n_slow * sources, rng=slow_rng).random(paths) + 2.0**-31
-        modes[:n_slow] = special.ndtri(uniforms).reshape(paths, n_slow, -1).swapaxes(0, 1)
-        return problem.increments(fft.idct(modes, axis=0, norm="ortho"))
+    sources = problem.noise.sources
+    # The slow modes have their own stream, so that they do not change with the number of steps.
+    slow_rng, fast_rng = rng.spawn(2)
+    modes = fast_rng.standard_normal([problem.steps, paths, sources])
+    n_slow = min(problem.steps, _SLOW_MODES, max(_SOBOL_DIMENSIONS // sources, 1))
+    # The shift by half of Sobol's resolution keeps the points off 0, whose quantile is −∞.
+    uniforms = stats.qmc.Sobol(n_slow * sources, rng=slow_rng).random(paths) + 2.0**-31
+    modes[:n_slow] = special.ndtri(uniforms).reshape(paths, n_slow, -1).swapaxes(0, 1)
+    return problem.increments(fft.idct(modes, axis=0, norm="ortho"))
 
 
 def sample_costs(
     problem: Problem, policy: Policy, rng: np.random.Generator, effort: int = 1
 ) -> list[CostSample]:
     """Simulates the cost of `policy`: the whole game's, and then each named population's."""
-    return _simulate(problem, policy, SobolNoise().batches(problem, rng, effort))
+    return _simulate(problem, policy, _sobol_batches(problem, rng, effort))
 
 
-def continuous_costs(solution: LinearFeedback, rng: np.random.Generator, effort: int = 1) -> Array:
-    """Estimates `[replicates, 1 + populations]` of the costs in continuous time, the game's first.
+def cost_replicates(solution: LinearFeedback, rng: np.random.Generator, effort: int) -> Array:
+    """Independent estimates `[replicates, 1 + populations]` of the costs, the whole game's first.
 
-    Richardson's extrapolation gives 2 × (cost on halved steps) − (cost on whole steps). Both are
-    simulated on the same Brownian paths.
+    In continuous time, Richardson's extrapolation gives 2 × (cost on halved steps) − (cost on whole
+    steps). Both are simulated on the same Brownian paths.
     """
 
-    def replicates(stepped: LinearFeedback, increments: Array) -> Array:
-        samples = _simulate(stepped.problem, stepped.policy, [increments])
+    def replicates(stepped: LinearFeedback, batches: Iterable[Array]) -> Array:
+        samples = _simulate(stepped.problem, stepped.policy, batches)
         return np.stack([sample.replicates for sample in samples], 1)
 
-    halved = solution.halved
-    noise = SobolNoise(replicate_size=2 * SobolNoise.replicate_size)
+    if not solution.is_continuous:
+        return replicates(solution, _sobol_batches(solution.problem, rng, effort))
     costs = []
-    for increments in noise.batches(halved.problem, rng, effort):
-        fine = replicates(halved, increments)
-        coarse = replicates(solution, increments[::2] + increments[1::2])
+    for increments in _sobol_batches(solution.halved.problem, rng, effort, 2 * _REPLICATE_SIZE):
+        fine = replicates(solution.halved, [increments])
+        coarse = replicates(solution, [increments[::2] + increments[1::2]])
         costs.append(2 * fine - coarse)
     return np.concatenate(costs)
 
@@ -146,9 +146,8 @@ def _simulate(problem: Problem, policy: Policy, batches: Iterable[Array]) -> lis
 
 
 class FinitePopulation(NamedTuple):
-    """How the mean field feedback performs with a finite number of `players`."""
+    """How the mean field feedback performs with a finite number of players."""
 
-    players: int
     cost: Estimate
     """The average cost of a player."""
     distance: float
@@ -169,7 +168,7 @@ def finite_population(
         costs.append(_average_cost(problem, states, controls))
         differences.append(states.mean(axis=2) - walk(problem, policy, increments).means)
     cost = Estimate.mean_of(np.concatenate(costs))
-    return FinitePopulation(players, cost, rms(np.concatenate(differences, axis=1)))
+    return FinitePopulation(cost, rms(np.concatenate(differences, axis=1)))
 
 
 def _simulate_players(

@@ -15,7 +15,7 @@ and m is the population's mean. The matrix η is called the gain.
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from itertools import count, pairwise
 from typing import NamedTuple
@@ -41,11 +41,28 @@ from mfg_tf.verdict.time_step import (
     affine_step_error,
     compare_grids,
     gain_gaps_by_step,
-    unresolved_error,
 )
 
 FIRST_TRIAL_STEPS = 23
 """The number of steps in the first trial. It is small enough to be cheap, and it is prime."""
+
+_LOCAL_AIM = 0.1
+"""The target for the error in the gain and the means at any one time. Richardson extrapolation then
+about squares that error."""
+_MIN_STEPS = 11
+"""The fewest even steps that are chosen, however small the error is."""
+_CHEAP_STEPS = 100
+"""Up to this many even steps are preferred to fewer uneven ones."""
+_TRUSTED_GROWTH = 4
+"""First-order convergence is trusted up to this many times the steps of a trial. A larger factor
+needs fewer trials, and predicts less reliably."""
+_MAX_ROUNDS = 10
+"""The most rounds of refining an uneven grid. Each round solves the game again."""
+_MAX_SUBDIVISIONS = 8
+"""One round divides a step into at most this many, since a coarse trial is a poor guide."""
+_REDUCTION = 0.8
+"""A round makes progress if it reduces the error to this fraction. Each new grid also aims at this
+fraction of the targets, to leave a margin."""
 
 _AROUND_A_JUMP = np.array([-1e-9, 1e-13])
 """The ends of one very short step that contains a jump, as offsets in fractions of the horizon. No
@@ -68,7 +85,7 @@ class StepTrial(NamedTuple):
     """The error from features of the game, such as short pulses, that both grids pass over."""
     contributions: Array | None = None
     """What each step adds to the total error, up to a common factor."""
-    local_errors: Array | None = None
+    local_errors: Array = np.zeros(1)
     """The error at each step. It is the largest of the errors in the feedback's gain and, if they
     are not random, in the mean control and the mean state."""
     gain_error: float = 0.0
@@ -89,15 +106,6 @@ class StepChoice:
     """The most steps that may be chosen."""
     aim: float = 0.01
     """The target for the relative error of Euler's scheme, before any extrapolation."""
-    local_aim: float = 0.1
-    """The target for the error in the gain and the means at any one time. Richardson extrapolation
-    then about squares that error."""
-    min_steps: int = 11
-    cheap_steps: int = 100
-    """Up to this many even steps are preferred to fewer uneven ones."""
-    growth: int = 4
-    """First-order convergence is trusted up to this many times the steps of a trial. A larger
-    factor needs fewer trials, and predicts less reliably."""
 
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
@@ -129,20 +137,20 @@ class StepChoice:
         # The trial is refined until the predicted number of steps is near enough to it to trust.
         trial = try_steps(problem)
         while True:
-            trusted = self.growth * trial.grid.steps
+            trusted = _TRUSTED_GROWTH * trial.grid.steps
             predicted = trial.grid.steps * trial.doubling_error / self.aim
-            steps = min(max(predicted, self.min_steps, at_least), self.most)
+            steps = min(max(predicted, _MIN_STEPS, at_least), self.most)
             needs_far_too_many = (
-                self.growth * self.most < predicted < math.inf and trusted > self.most / 8
+                _TRUSTED_GROWTH * self.most < predicted < math.inf and trusted > self.most / 8
             )
             if steps <= trusted or (needs_far_too_many and may_be_uneven):
                 break
-            trial = try_steps(discretise(_next_prime(trusted)))
+            trial = try_steps(discretise(next(primes_from(trusted))))
 
-        steps_for_gain = trial.grid.steps * trial.gain_error / self.local_aim
-        if steps_for_gain <= max(2 * steps, self.cheap_steps) or not may_be_uneven:
+        steps_for_gain = trial.grid.steps * trial.gain_error / _LOCAL_AIM
+        if steps_for_gain <= max(2 * steps, _CHEAP_STEPS) or not may_be_uneven:
             steps = max(steps, steps_for_gain)
-        steps = min(_next_prime(steps), self.most)
+        steps = min(next(primes_from(steps)), self.most)
         # First order may not hold on fewer steps than were tried, as the scheme may be unstable.
         if steps < trial.grid.steps and try_steps(discretise(steps)).doubling_error > 2 * self.aim:
             steps = trial.grid.steps
@@ -157,9 +165,7 @@ class StepChoice:
         cost may be right on such a grid, but the early means are not.
         """
         is_near_limit = problem.grid.is_even and 2 * problem.steps >= self.most
-        if not is_near_limit or problem.form.is_affine or not problem.ending.takes_time_steps:
-            return 0.0
-        rate = _persistent_decay_rate(problem)
+        rate = _persistent_decay_rate(problem) if is_near_limit else 0.0
         return rate if 2 * rate * problem.dt > 1 else 0.0
 
     def _stable_steps(self, problem: Problem) -> int:
@@ -168,8 +174,6 @@ class StepChoice:
         Euler's scheme is unstable on steps over twice that long, so a game that would need them is
         refused.
         """
-        if problem.form.is_affine or not problem.ending.takes_time_steps:
-            return 0
         rate = _persistent_decay_rate(problem)
         steps = math.ceil(rate * problem.grid.duration)
         if steps > 2 * self.most:
@@ -188,12 +192,12 @@ class StepChoice:
         Richardson extrapolation needs a grid whose steps come in equal pairs. So the search is for
         a grid with half as many steps, and each of those is then halved.
         """
-        search = UnevenSteps(self.most // 2, 2 * self.aim, self.local_aim)
+        search = UnevenSteps(self.most // 2, 2 * self.aim)
         # The errors fall at first order, except for the part that the trial did not resolve.
         factor = trial.grid.steps / steps
         predicted = trial._replace(
             doubling_error=factor * trial.doubling_error,
-            local_errors=None if trial.local_errors is None else factor * trial.local_errors,
+            local_errors=factor * trial.local_errors,
         )
         even_ratio = search.error_ratio(predicted)
         if even_ratio > 1 and steps < self.most and trial.unresolved_error:
@@ -211,20 +215,10 @@ class UnevenSteps:
     max_steps: int
     aim: float
     """The target for the total error."""
-    local_aim: float
-    """The target for the error in the gain and the means at any one time."""
-    max_rounds: int = 10
-    """The most rounds of refinement. Each one solves the game again."""
-    max_subdivisions: int = 8
-    """One round divides a step into at most this many, since a coarse trial is a poor guide."""
-    reduction: float = 0.8
-    """A round makes progress if it reduces the error to this fraction. Each new grid also aims at
-    this fraction of the targets, to leave a margin."""
 
     def error_ratio(self, trial: StepTrial) -> float:
         """Returns the larger ratio of an error to its target. The grid is enough at 1 or below."""
-        local_error = 0.0 if trial.local_errors is None else float(trial.local_errors.max())
-        return max(trial.error / self.aim, local_error / self.local_aim)
+        return max(trial.error / self.aim, trial.local_errors.max() / _LOCAL_AIM)
 
     def search(self, discretise: Discretiser, form: Form, trial: StepTrial) -> StepTrial:
         """Refines the grid of a first `trial`, and returns the best trial within `max_steps`.
@@ -236,9 +230,9 @@ class UnevenSteps:
             trial = try_steps(discretise(trial.grid.with_times(seed_times)), trial)
         best = StepTrial(trial.grid)
         stalled_rounds = 0
-        for _ in range(self.max_rounds):
+        for _ in range(_MAX_ROUNDS):
             if trial.grid.steps <= self.max_steps:
-                has_progress = self.error_ratio(trial) <= self.reduction * self.error_ratio(best)
+                has_progress = self.error_ratio(trial) <= _REDUCTION * self.error_ratio(best)
                 stalled_rounds = 0 if has_progress else stalled_rounds + 1
                 best = min(trial, best, key=self.error_ratio)
             if self.error_ratio(best) <= 1 or stalled_rounds == 3:
@@ -256,8 +250,7 @@ class UnevenSteps:
         grid.
         """
         horizon = form.end_time
-        fixed_times = np.zeros(0)
-        seed_times = np.zeros(0)
+        fixed_times = seed_times = np.zeros(0)
         with contextlib.suppress(NumericalFailure):
             jumps, panel_edges = breakpoints(form)
             if 4 * len(jumps) <= self.max_steps:
@@ -274,24 +267,24 @@ class UnevenSteps:
         The numbers need not be whole. Dividing a step into n divides its contribution c by n, so
         the fewest steps for a given total error have n proportional to √c.
         """
-        if trial.contributions is None or trial.local_errors is None:
+        if trial.contributions is None:
             return np.full(trial.grid.steps, min(2, budget / trial.grid.steps))
         roots = np.sqrt(trial.contributions)
         # This is the factor by which the new grid should multiply the total error.
-        error_factor = np.clip(self.reduction * self.aim / (trial.error or self.aim / 8), 0.25, 4)
+        error_factor = np.clip(_REDUCTION * self.aim / (trial.error or self.aim / 8), 0.25, 4)
         for_total = roots * roots.sum() / (error_factor * trial.contributions.sum() or 1)
         # An error in the control comes from its own step, and from the steps on either side.
         padded = np.pad(trial.local_errors, 1)
         nearby = np.max([padded[:-2], trial.local_errors, padded[2:]], axis=0)
-        for_local = np.where(nearby > self.local_aim, nearby / self.local_aim / self.reduction, 0)
-        subdivisions = np.clip(np.maximum(for_total, for_local), 1, self.max_subdivisions)
+        for_local = np.where(nearby > _LOCAL_AIM, nearby / _LOCAL_AIM / _REDUCTION, 0)
+        subdivisions = np.clip(np.maximum(for_total, for_local), 1, _MAX_SUBDIVISIONS)
         # Over the budget, the steps that add least to the error are the first to be merged.
         shrinkage = 1.0
         while subdivisions.sum() > budget:
             shrinkage *= 0.9
             floor = min(0.5, budget / (2 * len(subdivisions)))
             subdivisions = np.maximum(shrinkage * for_total, min(4 * shrinkage, 1) * for_local)
-            subdivisions = np.clip(subdivisions, floor, self.max_subdivisions)
+            subdivisions = np.clip(subdivisions, floor, _MAX_SUBDIVISIONS)
         return subdivisions
 
 
@@ -300,18 +293,17 @@ def try_steps(problem: Problem, earlier: StepTrial | None = None) -> StepTrial:
 
     With no common noise, the solver starts from the path of an `earlier` trial if there is one.
     """
-    try:
-        with np.errstate(all="ignore"):
-            if problem.form.is_affine:
-                moments = solve_affine(problem.form, problem.steps).law
-                error = affine_step_error(moments)[0]
-                trial = StepTrial(problem.grid, math.inf if error is None else error)
-            else:
-                trial = _linearised_trial(problem, earlier)
-    except (InputError, *SOLVE_FAILURES):
-        # The grid may be too coarse. If the game itself is at fault, a later solve reports that.
-        return StepTrial(problem.grid)
-    return trial if math.isfinite(trial.error) else StepTrial(problem.grid)
+    # After a failure the grid counts as too coarse. If the game itself is at fault, a later solve
+    # reports that.
+    with contextlib.suppress(InputError, *SOLVE_FAILURES), np.errstate(all="ignore"):
+        if problem.form.is_affine:
+            error, _ = affine_step_error(solve_affine(problem.form, problem.steps).law)
+            trial = StepTrial(problem.grid, math.inf if error is None else error)
+        else:
+            trial = _linearised_trial(problem, earlier)
+        if math.isfinite(trial.error):
+            return trial
+    return StepTrial(problem.grid)
 
 
 def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
@@ -323,30 +315,28 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
         start = earlier.path.at(earlier.grid.positions(grid.times))
     sample = paths_of(problem, best_affine(riccati, start).policy(riccati.full_gain))
     coarse = Linearisation.of(riccati, sample)
-    between = TimeStepScan(problem, sample)
     fine = coarse.on_steps(grid.halved())
     # The cost is given a floor, since one whose terms happen to cancel is no reason for more steps.
     difference = compare_grids(coarse, fine, least_cost=1.0)
-    try:
-        unresolved = unresolved_error(between)
-        contributions = between.euler_errors
-    except (InputError, *SOLVE_FAILURES):  # The verdict will report that this error is unknown.
-        unresolved = 0.0
-        contributions = np.zeros(grid.steps)
+    # If the scan fails, the verdict on the finished run will report that this error is unknown.
+    unresolved = 0.0
+    contributions = np.zeros(grid.steps)
+    with contextlib.suppress(InputError, *SOLVE_FAILURES):
+        scan = TimeStepScan(problem, sample)
+        unresolved = scan.unresolved_error()
+        contributions = scan.euler_errors
 
     # At first order, each error is twice the difference between the two grids.
     error = 2 * difference.largest
     contributions = contributions + 2 * difference.by_step * grid.widths / grid.duration
     gain_errors = 2 * gain_gaps_by_step(riccati, fine.riccati)
+    trial = StepTrial(grid, error, unresolved, contributions, gain_errors, gain_errors.max())
     if problem.epsilon:
-        # At any one time, an affine feedback is only a rough guide to the one that will be learnt.
-        return StepTrial(grid, error, unresolved, contributions, gain_errors, gain_errors.max())
-    local_errors = np.max(
-        [gain_errors, 2 * difference.of_mean_by_step, 2 * difference.of_states_by_step], axis=0
-    )
-    return StepTrial(
-        grid, error, unresolved, contributions, local_errors, gain_errors.max(), sample
-    )
+        # The game has common noise, of this size. An affine feedback is then only a rough guide to
+        # the feedback that will be learnt, so the errors in its means at single times are ignored.
+        return trial
+    mean_errors = 2 * np.maximum(difference.of_mean_by_step, difference.of_states_by_step)
+    return trial._replace(local_errors=np.maximum(gain_errors, mean_errors), path=sample)
 
 
 def _persistent_decay_rate(problem: Problem) -> float:
@@ -354,8 +344,11 @@ def _persistent_decay_rate(problem: Problem) -> float:
 
     The rate comes from the eigenvalues of the drift's Jacobian. One that holds only near the
     initial mean should not count, so it is also computed at a distant mean, and the smaller is
-    returned.
+    returned. The result is 0, which asks for no more steps, if the game is affine or if its user
+    may not set `time_steps`.
     """
+    if problem.form.is_affine or not problem.ending.takes_time_steps:
+        return 0.0
     start = problem.initial.mean
     controls = np.zeros([problem.steps, 1, problem.controls])
     rates = []
@@ -368,7 +361,7 @@ def _persistent_decay_rate(problem: Problem) -> float:
                 rates.append(np.median(-np.linalg.eigvals(jacobians).real.min(axis=1)))
         except (InputError, *SOLVE_FAILURES):
             return 0.0
-    return float(min(rates))
+    return min(rates)
 
 
 def _equidistributed(grid: TimeGrid, subdivisions: Array, fixed_times: Array) -> TimeGrid:
@@ -388,11 +381,8 @@ def _equidistributed(grid: TimeGrid, subdivisions: Array, fixed_times: Array) ->
     return TimeGrid(np.unique(np.concatenate(times)))
 
 
-def _next_prime(lower_bound: float) -> int:
-    """Returns the first prime that is at least `lower_bound`.
-
-    A prime number of steps avoids aliasing. With a round number, a periodic term could have the
-    same value at every step.
-    """
-    candidates = count(math.ceil(lower_bound))
-    return next(n for n in candidates if all(n % divisor for divisor in range(2, n)))
+def primes_from(lower_bound: float) -> Iterator[int]:
+    """Yields in order the primes that are at least `lower_bound`, which must be over 1."""
+    for candidate in count(math.ceil(lower_bound)):
+        if all(candidate % divisor for divisor in range(2, math.isqrt(candidate) + 1)):
+            yield candidate

@@ -17,10 +17,9 @@ which includes the breakpoints of the formulas. A step is *unresolved* if Simpso
 disagrees with that grid's integral of some term. The game is then solved on a third grid too.
 """
 
+import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -31,9 +30,10 @@ from mfg_tf.config import limits
 from mfg_tf.euler.best_response import Riccati, riccati_matrices, spread_terms, spreads
 from mfg_tf.euler.discretisation import euler
 from mfg_tf.euler.noise import MatrixNoise
-from mfg_tf.euler.problem import MeanPaths, Problem, control
+from mfg_tf.euler.problem import MeanPaths, Problem
 from mfg_tf.euler.time_grid import TimeGrid
 from mfg_tf.euler.walks import paired_increments, walk
+from mfg_tf.exact.affine_game import join_blocks
 from mfg_tf.exact.breakpoints import breakpoints
 from mfg_tf.exact.clocks import batches
 from mfg_tf.exact.finite_horizon import solve_affine
@@ -42,6 +42,7 @@ from mfg_tf.newton.linearisation import Linearisation
 from mfg_tf.numerics.piecewise import interpolated
 from mfg_tf.verdict.affine.costs import exact_costs, has_exact_cost
 from mfg_tf.verdict.affine.distances import feedback_gap
+from mfg_tf.verdict.best_responses import mean_controls
 
 SOLVE_FAILURES = Undefined, NoEquilibrium, NumericalFailure, np.linalg.LinAlgError
 """The errors that solving a game on another grid may raise."""
@@ -57,6 +58,22 @@ _COST_FLOOR = 1e-3
 """A cost near 0 is measured against this share of the control's energy."""
 _ZERO_COLUMN = 1e-18
 """A gain's column is 0 but for rounding if its square is below this share of the largest."""
+_SCAN_TIMES = 2**13
+"""The evenly spaced times of a scan. They find features that depend on the mean as well as on time,
+which have no breakpoints. More of them find narrower features, and take longer."""
+_SCAN_PATHS = 8
+"""The number of paths over which a scan averages the game's terms."""
+_TIMES_PER_PANEL = 8
+"""A scan's times between two breakpoints. There are fewer if the breakpoints are many."""
+_LEAST_SHARE = 1e-4
+"""A step is unresolved only if its error is over this share of the term's whole integral."""
+_LEAST_SHARE_OF_CHANGE = 0.02
+"""The error must also be over this share of the step's width times the change that the step does
+see in the term. A smooth term stays far below that."""
+_RESOLVING_TIMES = 2**11
+_RESOLVING_PATHS = 32
+"""The even times that a resolving grid adds, and the paths about which the game is linearised on
+that grid. More of either give a better estimate, and take longer."""
 
 _UNRESOLVED = (
     "the steps pass over a short pulse or a fast change, between t = {:.6g} and {:.6g}, so this "
@@ -114,7 +131,7 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
     means = law.mean(instants)
     sample = MeanPaths(means[:, :-1].mT, -(mean_gain(instants[:-1]) @ means[:-1]).mT)
     problem = euler(form, steps, lambda times: law.spread(law.clock.instants(times)))
-    return add_unresolved_error(error, caveats, TimeStepScan(problem, sample), tolerance)
+    return add_unresolved_error(error, caveats, problem, sample, tolerance)
 
 
 def _attempt(measure: Callable[..., float], *arguments: object) -> float | None:
@@ -155,7 +172,7 @@ def _caveats(
 def _round_up(number: float) -> int:
     """Rounds up to an integer with at most two significant digits."""
     unit = 10 ** max(int(math.log10(number)) - 1, 0)
-    return int(math.ceil(number / unit) * unit)
+    return math.ceil(number / unit) * unit
 
 
 def _affine_gap(coarse: Law, fine: Law) -> float:
@@ -174,21 +191,15 @@ def _cost_gap(cost: float, fine_cost: float, floor: float) -> float:
 class GridGaps(NamedTuple):
     """Relative gaps between one game's answers on two grids. The arrays are `[coarse steps]`."""
 
-    cost: float
-    control: float
-    """The root mean square gap in the control. It is the larger of those with and without the
-    discount, since a long horizon must not hide an error at the start."""
+    largest: float
+    """The largest of the gap in the cost, and the root mean square gaps in the control with and
+    without the discount. Both of those count, so that neither early nor late errors are hidden."""
     by_step: Array
     """The control's gap at each step, over the control's root mean square on the horizon."""
     of_mean_by_step: Array
     """The mean control's gap, over the same size or the control's at that step if it is larger."""
     of_states_by_step: Array
     """What each step adds to the gap in a mean state, over the range of that state."""
-
-    @property
-    def largest(self) -> float:
-        """The larger of the gaps in the cost and in the control."""
-        return float(np.max([self.cost, self.control]))
 
 
 def step_doubling_error(coarse: Linearisation, fine: Linearisation) -> float:
@@ -224,13 +235,14 @@ def compare_grids(
     covariances = spreads(fine_problem, fine_policy.gain)[shared]
 
     def mean_term(controls: Array) -> Array:
+        """What the mean `controls` add to E αᵀN α at each step."""
         return quadratic(controls, N, controls).mean(axis=1)
 
     def spread_term(gains: Array) -> Array:
+        """What the players' spread about the mean adds to E αᵀN α, under these `gains`."""
         return np.sum(N @ gains @ covariances * gains, axis=(1, 2))
 
-    intercepts = np.array([policy.intercept(step, points) for step, points in enumerate(means)])
-    squared_mean_gaps = mean_term(control(policy.gain, means, intercepts) - fine_controls)
+    squared_mean_gaps = mean_term(mean_controls(policy, means) - fine_controls)
     squared_gaps = squared_mean_gaps + spread_term(policy.gain - fine_gain)
     rounding = problem.least_energy(policy.gain, means) / problem.grid.duration
     sizes = mean_term(fine_controls) + spread_term(fine_gain) + rounding
@@ -243,9 +255,9 @@ def compare_grids(
     state_gaps = paths.means - fine_paths.means[np.append(shared, -1)]
     ranges = np.ptp(fine_paths.means, axis=(0, 1)) + 1e3 * problem.resolution(fine_paths.means)
     local_errors = np.abs(np.diff(state_gaps, axis=0)) / np.where(ranges, ranges, np.inf)
+    control_gaps = np.sqrt(weights @ squared_gaps / np.where(energies, energies, 1))
     return GridGaps(
-        _cost_gap(cost, fine_cost, least_cost * energies[1]),
-        float(np.sqrt(weights @ squared_gaps / np.where(energies, energies, 1)).max()),
+        float(control_gaps.max(initial=_cost_gap(cost, fine_cost, least_cost * energies[1]))),
         np.sqrt(np.abs(squared_gaps) / typical_size),
         np.sqrt(np.abs(squared_mean_gaps) / np.maximum(sizes, typical_size)),
         local_errors.mean(axis=1).max(axis=1),
@@ -273,15 +285,16 @@ def gain_gaps_by_step(coarse: Riccati, halved: Riccati) -> Array:
     )
     gaps = np.maximum(_column_squares(coarse, gain - at_start), middle_gaps)
     sizes = np.maximum(_column_squares(coarse, at_start), _column_squares(coarse, in_middle))
-    return np.sqrt(gaps / np.maximum(sizes, _column_scales(coarse, sizes))).max(axis=1)
+    return np.sqrt(gaps / np.maximum(sizes, _column_scales(coarse.problem.grid, sizes))).max(axis=1)
 
 
 def _gain_gap(coarse: Riccati, fine: Riccati) -> float:
     """The largest relative root mean square gap in any column of the gain, on nested grids."""
+    grid = coarse.problem.grid
     fine_gain = fine.gain[_shared_steps(coarse.problem, fine.problem)]
     gaps = _column_squares(coarse, coarse.gain - fine_gain)
     sizes = _column_squares(coarse, fine_gain)
-    return float(np.sqrt(_time_average(coarse, gaps) / _column_scales(coarse, sizes)).max())
+    return np.sqrt(grid.widths @ gaps / grid.duration / _column_scales(grid, sizes)).max()
 
 
 def _column_squares(riccati: Riccati, gains: Array) -> Array:
@@ -289,222 +302,180 @@ def _column_squares(riccati: Riccati, gains: Array) -> Array:
     return np.abs(np.sum(riccati_matrices(riccati.problem).N @ gains * gains, axis=1))
 
 
-def _time_average(riccati: Riccati, squares: Array) -> Array:
-    grid = riccati.problem.grid
-    return grid.widths @ squares / grid.duration
-
-
-def _column_scales(riccati: Riccati, squares: Array) -> Array:
+def _column_scales(grid: TimeGrid, squares: Array) -> Array:
     """Each column's time average, or infinity for a zero column, so that its gap counts as 0."""
-    averages = _time_average(riccati, squares)
+    averages = grid.widths @ squares / grid.duration
     return np.where(averages > _ZERO_COLUMN * averages.max(), averages, np.inf)
 
 
-def thinned(sample: MeanPaths, max_paths: int) -> MeanPaths:
+def _thinned(sample: MeanPaths, max_paths: int) -> MeanPaths:
     """Keeps at most `max_paths` of the `sample`, at an even stride."""
     stride = -(-sample.means.shape[1] // max_paths)
     return MeanPaths(*(values[:, ::stride] for values in sample))
 
 
-@dataclass(frozen=True)
 class TimeStepScan:
     """The terms of a `problem`, scanned finely in time along a `sample` of the mean's paths.
 
-    Its results raise `Undefined` if a formula is undefined between two steps, and
-    `NumericalFailure` if the formulas have too many breakpoints.
+    The scan divides every step into four or more *cells*, and integrates by the midpoint rule.
+
+    Attributes:
+        euler_errors: the error `[steps]` of holding a term at its value at the start of each step.
+            It is the largest over the terms, as a share of the term's integral over the horizon.
+        is_unresolved: whether Simpson's rule misses the integral of some term, as `[steps]`.
+
+    Raises:
+        Undefined: a formula is undefined between two steps.
+        NumericalFailure: the formulas have too many breakpoints.
     """
 
-    problem: Problem
-    sample: MeanPaths
-    even_times: int = 2**13
-    """The evenly spaced times of the scan. They find features that depend on the mean as well as on
-    time, which have no breakpoints. More of them find narrower features, and take longer."""
-    paths: int = 8
-    """The number of paths over which the terms are averaged."""
-    times_per_panel: int = 8
-    """The scan's times between two breakpoints. There are fewer if the breakpoints are many."""
-    least_share: float = 1e-4
-    """A step is unresolved only if its error is over this share of the term's whole integral."""
-    least_share_of_change: float = 0.02
-    """The error must also be over this share of the step's width times the change that the step
-    does see in the term. A smooth term stays far below that."""
+    def __init__(self, problem: Problem, sample: MeanPaths) -> None:
+        self.problem = problem
+        self.sample = sample
+        self._breakpoint_times = _times_near_breakpoints(problem)
+        grid = problem.grid
+        n_times = min(_SCAN_TIMES, 2**21 // (_SCAN_PATHS * problem.dim))  # This bounds the memory.
+        cells_per_step = np.maximum(np.ceil(n_times * grid.widths / grid.duration), 4).astype(int)
+        cells = grid.split(cells_per_step).with_times(self._breakpoint_times)
+        midpoints = cells.times[:-1] + cells.widths / 2
+        step_of_cell = grid.times[1:-1].searchsorted(midpoints, side="right")
+        self._cell_counts = np.bincount(step_of_cell, minlength=grid.steps)
 
-    @cached_property
-    def scan(self) -> TimeGrid:
-        """The fine grid, which divides every step into four parts or more."""
-        grid = self.problem.grid
-        count = min(self.even_times, 2**21 // (self.paths * self.problem.dim))
-        parts = np.maximum(np.ceil(count * grid.widths / grid.duration), 4).astype(int)
-        return grid.split(parts).with_times(self._breakpoint_times)
+        # The terms are evaluated in each cell, and at the start, middle and end of each step.
+        steps = np.arange(grid.steps)
+        starts = grid.times[:-1]
+        # A formula may be singular at the horizon itself, so the last step ends just before it.
+        ends = np.append(starts[1:], midpoints[-1])
+        values = self._terms(
+            np.concatenate([midpoints, starts, (starts + ends) / 2, ends]),
+            np.append(step_of_cell, np.tile(steps, 3)),
+        )
+        in_cells = values[: cells.steps]
+        at_start, in_middle, at_end = np.split(values[cells.steps :], 3)
 
-    @cached_property
-    def euler_errors(self) -> Array:
-        """The error `[steps]` of holding each term at its value at the start of each step.
+        def integrals_over_steps(values: Array) -> Array:
+            return np.add.reduceat(cells.widths[:, None] * values, step_of_cell.searchsorted(steps))
 
-        It is the largest over the terms, as a share of the term's integral over the horizon.
+        totals = cells.widths @ np.abs(in_cells)
+        totals = np.where(totals > 0, totals, np.inf)  # A term that is always 0 has no error.
+        holding_errors = integrals_over_steps(np.abs(in_cells - at_start[step_of_cell]))
+        self.euler_errors = (holding_errors / totals).max(axis=1)
+        widths = grid.widths[:, None]
+        simpson = widths * (at_start + 4 * in_middle + at_end) / 6
+        errors = np.abs(integrals_over_steps(in_cells) - simpson)
+        changes = widths * (np.abs(in_middle - at_start) + np.abs(at_end - in_middle))
+        is_missed = (errors / totals > _LEAST_SHARE) & (errors > _LEAST_SHARE_OF_CHANGE * changes)
+        self.is_unresolved = is_missed.any(axis=1)
+
+    def unresolved_error(self) -> float:
+        """The error that step doubling cannot see. It is 0 if the steps resolve every term.
+
+        Otherwise it is the gap between the linearised games on halved steps and on a grid that
+        resolves the terms. One of the `SOLVE_FAILURES` is raised if that cannot be measured.
         """
-        held = self._values_at_steps[0][self._step_of_cell]
-        errors = self._integrals_over_steps(np.abs(self._values_on_scan - held))
-        return self._as_shares(errors).max(axis=1)
+        if not self.is_unresolved.any():
+            return 0.0
+        problem = self.problem
+        max_steps = _MAX_RESOLVING_ENTRIES // problem.dim**2
+        grid = self._resolving_grid(_RESOLVING_TIMES)
+        if grid.steps > min(max_steps, limits.TIME_STEPS // 4):
+            grid = self._resolving_grid(even_times=0)
+        # A grid of only a few times the problem's own size is allowed, however large that is.
+        if grid.steps > max(max_steps, 8 * problem.steps):
+            raise NumericalFailure("the steps that resolve its formulas do not fit in memory")
+        linear = Linearisation.of(Riccati.of(problem), _thinned(self.sample, _RESOLVING_PATHS))
+        halved, resolved = linear.on_steps(problem.grid.halved()), linear.on_steps(grid)
+        gaps = compare_grids(halved, resolved).largest, _gain_gap(halved.riccati, resolved.riccati)
+        return float(np.max(gaps))
 
-    @cached_property
-    def is_unresolved(self) -> Array:
-        """Whether Simpson's rule misses the integral of some term, for each of the `[steps]`."""
-        start, middle, end = self._values_at_steps
-        widths = self.problem.grid.widths[:, None]
-        simpson = widths * (start + 4 * middle + end) / 6
-        errors = np.abs(self._integrals_over_steps(self._values_on_scan) - simpson)
-        changes = widths * (np.abs(middle - start) + np.abs(end - middle))
-        is_large = self._as_shares(errors) > self.least_share
-        return (is_large & (errors > self.least_share_of_change * changes)).any(axis=1)
-
-    def resolving_grid(self, even_times: int = 2**11) -> TimeGrid:
+    def _resolving_grid(self, even_times: int) -> TimeGrid:
         """A grid that halves every step, and divides the unresolved steps further.
 
-        They share about `even_times` evenly spaced times, and get the times of their breakpoints.
+        Those steps share about `even_times` evenly spaced times, and get their breakpoints' times.
         """
         grid, is_unresolved = self.problem.grid, self.is_unresolved
-        cells = np.bincount(self._step_of_cell, minlength=grid.steps)
         # Each step gets an even number of parts, so that the halved grid nests in this one.
-        pairs = np.clip(np.minimum(cells, even_times // is_unresolved.sum()) // 2, 2, None)
+        pairs = np.maximum(np.minimum(self._cell_counts, even_times // is_unresolved.sum()) // 2, 2)
         times = self._breakpoint_times
         times = times[(grid.times[0] < times) & (times < grid.horizon)]
         times = times[is_unresolved[grid.times.searchsorted(times, side="right") - 1]]
         return grid.split(2 * np.where(is_unresolved, pairs, 1)).with_times(times)
 
-    @cached_property
-    def _breakpoint_times(self) -> Array:
-        """Times that divide the panels between the breakpoints, and one just after each jump."""
-        horizon = self.problem.horizon
-        jumps, edges = breakpoints(self.problem.form)
-        panels = TimeGrid(np.unique(horizon - edges))  # The edges are times to go.
-        parts = int(np.clip(self.even_times // panels.steps, 1, self.times_per_panel))
-        times = panels.split(np.full(panels.steps, parts)).times
-        return np.append(times, jumps + 1e-13 * horizon) if len(edges) > 2 else np.zeros(0)
+    def _terms(self, times: Array, steps: Array) -> Array:
+        """The `_scanned_terms` at the `times`, which lie in the `steps` of the problem.
 
-    @cached_property
-    def _cell_midpoints(self) -> Array:
-        """The middle of each cell, which is one step of the scan."""
-        return self.scan.times[:-1] + self.scan.widths / 2
-
-    @cached_property
-    def _step_of_cell(self) -> Array:
-        """The step of the problem that contains each cell."""
-        steps = self.problem.times.searchsorted(self._cell_midpoints, side="right") - 1
-        return steps.clip(0, self.problem.steps - 1)
-
-    @cached_property
-    def _values(self) -> Array:
-        """The terms in each cell, and then at the start, the middle and the end of each step."""
+        The paths' centre is interpolated in time. Their deviations from it are held over each step.
+        """
         problem = self.problem
-        starts = problem.times[:-1]
-        # A formula may be singular at the horizon itself, so the last step ends just before it.
-        ends = np.append(problem.times[1:-1], self._cell_midpoints[-1])
-        times = np.concatenate([self._cell_midpoints, starts, (starts + ends) / 2, ends])
-        steps = np.concatenate([self._step_of_cell, np.tile(np.arange(problem.steps), 3)])
-        parts = list(batches(len(times), problem.dim * max(problem.dim, self.paths)))
+        centre, deviations = self.sample.centre, _thinned(self.sample.deviations, _SCAN_PATHS)
 
         def evaluate(positions: Array) -> Array:
-            return np.concatenate(
-                [self._terms(times[rows], steps[rows], positions[rows]) for rows in parts]
-            )
+            """The terms, with the centre taken at these fractional step numbers."""
+            terms = []
+            for rows in batches(len(times), problem.dim * max(problem.dim, _SCAN_PATHS)):
+                means = interpolated(centre.means, positions[rows]) + deviations.means[steps[rows]]
+                control_positions = np.minimum(positions[rows], problem.steps - 1)
+                controls = interpolated(centre.controls, control_positions)
+                controls = controls + deviations.controls[steps[rows]]
+                terms.append(_scanned_terms(problem, times[rows], means, controls))
+            return np.concatenate(terms)
 
         try:
             return evaluate(problem.grid.positions(times))
         except Undefined:  # A straight line between two steps may leave a formula's domain.
             return evaluate(steps)
 
-    @property
-    def _values_on_scan(self) -> Array:
-        return self._values[: self.scan.steps]
 
-    @property
-    def _values_at_steps(self) -> list[Array]:
-        return np.split(self._values[self.scan.steps :], 3)
-
-    def _integrals_over_steps(self, values: Array) -> Array:
-        """Integrates `values [cells, terms]` by the midpoint rule, to `[steps, terms]`."""
-        first_cells = self._step_of_cell.searchsorted(np.arange(self.problem.steps))
-        return np.add.reduceat(self.scan.widths[:, None] * values, first_cells)
-
-    def _as_shares(self, integrals: Array) -> Array:
-        """Divides by the integral of each term's absolute value over the horizon."""
-        totals = self.scan.widths @ np.abs(self._values_on_scan)
-        return integrals / np.where(totals > 0, totals, np.inf)
-
-    def _terms(self, times: Array, steps: Array, positions: Array) -> Array:
-        """The terms that are scanned, averaged over the paths, as `[times, terms]`.
-
-        They are the drift, the running cost and its two gradients, any common noise that varies,
-        and the sizes of the game's matrices. The paths' centre is interpolated at the fractional
-        steps `positions`, and their deviations from it stay as they were at the whole `steps`.
-        """
-        problem = self.problem
-        centre, deviations = self._centre_and_deviations
-        means = interpolated(centre.means, positions) + deviations.means[steps]
-        controls = interpolated(centre.controls, np.minimum(positions, problem.steps - 1))
-        controls = controls + deviations.controls[steps]
-        A, B, M, L, N, _, Sigma = problem.form.matrices(times)
-        b, f, u = (coupling(times, means, controls) for coupling in problem.couplings[:3])
-        drift = means @ A.mT + controls @ B.mT + b
-        state_gradient = means @ M + controls @ L + f
-        control_gradient = means @ L.mT + controls @ N + u
-        discounts = np.exp(-problem.form.discount * times)[:, None]
-        running_cost = discounts * problem.running_cost(times, means, controls)
-        terms = [drift, state_gradient, control_gradient, running_cost[..., None]]
-        if isinstance(problem.noise, MatrixNoise) and callable(problem.noise.loading):
-            # The same normals are used at all times, so that only the loading varies.
-            shape = [1, means.shape[1], problem.noise.own_sources]
-            normals = np.random.default_rng(0).standard_normal(shape).repeat(len(times), axis=0)
-            terms.append(problem.noise.loading(times, means, normals) ** 2)
-        # The matrices also move the players' spread, which the terms at the mean do not show.
-        terms += [np.abs(matrix).mT for matrix in (A, B, M, L, N, Sigma**2)]
-        # A brief dip in a control's cost N is a large pulse in 1 / N, and so in the control.
-        control_costs = np.einsum("kii->ki", N)[:, None]
-        terms.append(1 / np.where(control_costs > 0, control_costs, np.inf))
-        averages = [term.mean(axis=1) for term in terms]
-        return np.hstack(
-            [np.broadcast_to(average, [len(times), average.shape[1]]) for average in averages]
-        )
-
-    @cached_property
-    def _centre_and_deviations(self) -> tuple[MeanPaths, MeanPaths]:
-        return self.sample.centre, thinned(self.sample.deviations, self.paths)
+def _times_near_breakpoints(problem: Problem) -> Array:
+    """Times that divide the panels between the breakpoints, and a time just after each jump."""
+    horizon = problem.horizon
+    jumps, edges = breakpoints(problem.form)
+    panels = TimeGrid(np.unique(horizon - edges))  # The edges are measured back from the horizon.
+    parts = np.clip(_SCAN_TIMES // panels.steps, 1, _TIMES_PER_PANEL)
+    times = panels.split(np.full(panels.steps, parts)).times
+    return np.append(times, jumps + 1e-13 * horizon) if len(edges) > 2 else np.zeros(0)
 
 
-def unresolved_error(scan: TimeStepScan, paths: int = 32) -> float:
-    """The error that step doubling cannot see. It is 0 if the steps resolve every term.
+def _scanned_terms(problem: Problem, times: Array, means: Array, controls: Array) -> Array:
+    """The game's terms along paths of the mean, averaged over the paths, as `[times, terms]`.
 
-    Otherwise it is the gap between the linearised games on halved steps and on a resolving grid,
-    with so many `paths` of the sample. One of the `SOLVE_FAILURES` is raised if that cannot be
-    measured.
+    They are the drift A x + B α + b, the running cost ½ xᵀM x + αᵀL x + ½ αᵀN α + fᵀx + uᵀα + c
+    and its two gradients, any common noise that varies, and the sizes of the game's matrices.
     """
-    if not scan.is_unresolved.any():
-        return 0.0
-    problem = scan.problem
-    grid = scan.resolving_grid()
-    if grid.steps * problem.dim**2 > _MAX_RESOLVING_ENTRIES or grid.steps > limits.TIME_STEPS // 4:
-        grid = scan.resolving_grid(even_times=0)
-    if grid.steps * problem.dim**2 > max(
-        _MAX_RESOLVING_ENTRIES, 8 * problem.steps * problem.dim**2
-    ):
-        raise NumericalFailure("the steps that resolve its formulas do not fit in memory")
-    linear = Linearisation.of(Riccati.of(problem), thinned(scan.sample, paths))
-    halved, resolved = linear.on_steps(problem.grid.halved()), linear.on_steps(grid)
-    gaps = compare_grids(halved, resolved).largest, _gain_gap(halved.riccati, resolved.riccati)
-    return float(np.max(gaps))
+    A, B, M, L, N, _, Sigma = problem.form.matrices(times)
+    b, f, u = (coupling(times, means, controls) for coupling in problem.couplings[:3])
+    drift = means @ A.mT + controls @ B.mT + b
+    state_gradient = means @ M + controls @ L + f
+    control_gradient = means @ L.mT + controls @ N + u
+    discounts = np.exp(-problem.form.discount * times)[:, None]
+    running_cost = discounts * problem.running_cost(times, means, controls)
+    terms = [drift, state_gradient, control_gradient, running_cost[..., None]]
+    if isinstance(problem.noise, MatrixNoise) and callable(problem.noise.loading):
+        # The same normals are used at all times, so that only the noise's loading varies.
+        shape = [1, means.shape[1], problem.noise.own_sources]
+        normals = np.random.default_rng(0).standard_normal(shape).repeat(len(times), axis=0)
+        terms.append(problem.noise.loading(times, means, normals) ** 2)
+    # The matrices also move the players' spread, which the terms at the mean do not show.
+    terms += [np.abs(matrix).mT for matrix in (A, B, M, L, N, Sigma**2)]
+    # A brief dip in a control's cost N is a large pulse in 1 / N, and so in the control.
+    control_costs = np.einsum("kii->ki", N)[:, None]
+    terms.append(1 / np.where(control_costs > 0, control_costs, np.inf))
+    return join_blocks(*(term.mean(axis=1) for term in terms))
 
 
 def add_unresolved_error(
-    error: float | None, caveats: list[str], scan: TimeStepScan, tolerance: float
+    error: float | None, caveats: list[str], problem: Problem, sample: MeanPaths, tolerance: float
 ) -> tuple[float | None, list[str]]:
-    """Adds the `unresolved_error` to an `error` from step doubling, and a caveat if it is large."""
-    if error is None or scan.problem.form.is_discrete_time:
+    """Adds what step doubling cannot see to its `error`, and a caveat if the addition is large."""
+    if error is None or problem.form.is_discrete_time:
         return error, caveats
-    unresolved = _attempt(unresolved_error, scan)
-    if unresolved is None:
+    unresolved = math.nan
+    with contextlib.suppress(*SOLVE_FAILURES), np.errstate(all="ignore"):
+        scan = TimeStepScan(problem, sample)
+        unresolved = scan.unresolved_error()
+    if not math.isfinite(unresolved):
         return None, [*caveats, _UNKNOWN]
     if unresolved > tolerance:
         worst = np.argmax(scan.is_unresolved * scan.euler_errors)
-        caveats = [*caveats, _UNRESOLVED.format(*scan.problem.times[worst : worst + 2])]
+        caveats = [*caveats, _UNRESOLVED.format(*problem.times[worst : worst + 2])]
     return error + unresolved, caveats

@@ -31,13 +31,7 @@ import numpy as np
 from mfg_tf.base.arrays import Array, matrix_roots
 from mfg_tf.base.errors import Undefined
 from mfg_tf.exact.affine_game import zero_padded
-from mfg_tf.exact.clocks import (
-    Clock,
-    ContinuousClock,
-    Curve,
-    StationaryClock,
-    batches,
-)
+from mfg_tf.exact.clocks import ContinuousClock, Curve, StationaryClock, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import (
     along_vanishing_discount,
@@ -122,7 +116,7 @@ def _cost_rate_scale(law: OccupationMeasure) -> float:
         gain, mean_gain = map(np.abs, regime_law.feedback.at_first(instants))
         controls = gain @ sizes[:-1] + mean_gain @ sizes
         rates.append(sizes[:-1] @ M @ sizes[:-1] + controls @ N @ controls)
-    return float(max(rates))
+    return max(rates)
 
 
 def exact_costs(law: Law) -> Array:
@@ -144,24 +138,24 @@ def exact_costs(law: Law) -> Array:
         offset = 2 * np.abs(expected(law.clock.quadrature([])[0][[0, -1]])).max()
         table = law.clock.tabulate(lambda instants: offset + expected(instants)[..., None], inputs)
         inputs = [*inputs, table]
-    instants, weights, terminal_weight = _discounted_quadrature(law, inputs)
+    instants, weights = _discounted_quadrature(law, inputs)
     running = [expected(instants[rows]) for rows in batches(len(instants), 4 * law.form.dim**2)]
-    return weights @ np.concatenate(running) + terminal_weight * expected(None)
+    return weights @ np.concatenate(running) + expected(None)
 
 
 def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Array:
     """Independent estimates `[replicates, populations]` of the costs, in continuous time."""
     if law.game.has_additive_noise:
         return _gaussian_costs(law, rng, effort)
-    instants, weights, terminal_weight = _discounted_quadrature(law, law.curves)
+    instants, weights = _discounted_quadrature(law, law.curves)
     paths = int(np.clip(_SAMPLE_SIZE // (len(instants) * law.form.dim), 4 * _REPLICATES, 2**14))
     paths -= paths % _REPLICATES
     estimates = []
     for _ in range(effort):
         means = sample_mean_paths(law, np.append(instants, law.game.end), Noise(rng, paths))
-        points = np.pad(means, [(0, 0), (0, 0), (0, 1)], constant_values=1)
+        points = np.insert(means, law.form.dim, 1, axis=-1)  # These are (m, 1).
         costs = np.tensordot(weights, _costs_at(law, instants, points[:-1]), 1)
-        costs += terminal_weight * _costs_at(law, None, points[-1:])[0]
+        costs += _costs_at(law, None, points[-1:])[0]
         estimates.append(costs.reshape(_REPLICATES, -1, costs.shape[1]).mean(axis=1))
     return np.concatenate(estimates)
 
@@ -173,24 +167,21 @@ def _gaussian_costs(law: Law, rng: np.random.Generator, effort: int) -> Array:
     points are drawn from a wider Gaussian and given importance weights, because the expectation of
     a cost such as exp(m) comes from far in a tail.
     """
-    instants, weights, terminal_weight = _discounted_quadrature(law, law.curves)
+    instants, weights = _discounted_quadrature(law, law.curves)
     dim = law.form.dim
     n_points = 2 ** int(np.log2(np.clip(_SAMPLE_SIZE // (len(instants) * dim), 32, 2**12)))
 
-    def expected(instants: Array | None, normals: Array, point_weights: Array) -> Array:
-        law_instants = law.game.end if instants is None else instants
-        deviations = zero_padded(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
-        points = law.mean(law_instants).mT + deviations
-        return point_weights @ _costs_at(law, instants, points)
-
     def estimate(stretch: float) -> Array:
         normals, point_weights = normal_points(dim, n_points, stretch, rng)
-        running = [
-            expected(instants[rows], normals, point_weights)
-            for rows in batches(len(instants), n_points * dim)
-        ]
-        terminal = expected(None, normals, point_weights)[0]
-        return weights @ np.concatenate(running) + terminal_weight * terminal
+
+        def expected(instants: Array | None) -> Array:
+            """The running costs at the `instants`, or for None the discounted terminal costs."""
+            law_instants = law.game.end if instants is None else instants
+            deviations = zero_padded(normals @ matrix_roots(law.covariance(law_instants)).mT, 0, 1)
+            return point_weights @ _costs_at(law, instants, law.mean(law_instants).mT + deviations)
+
+        running = [expected(instants[rows]) for rows in batches(len(instants), n_points * dim)]
+        return weights @ np.concatenate(running) + expected(None)[0]
 
     replicates = range(_REPLICATES * effort)
     try:
@@ -214,43 +205,40 @@ def _spread_costs(form: Form, hessians: Array, spreads: Array) -> Array:
 def _costs_at(law: Law, instants: Array | None, points: Array) -> Array:
     """The running costs `[instants, points, populations]`, where (m, 1) is each of the `points`.
 
-    If `instants` is None, they are the terminal costs.
+    If `instants` is None, the result is the terminal costs, discounted to time 0.
     """
     game, form = law.game, law.form
     times, variances = game.arguments(instants)
     running_cost, terminal_cost = form.mean_costs
     if instants is None:
         cost = terminal_cost
+        weight = np.exp(-form.discount * form.end_time)
         mean_controls = np.zeros([*points.shape[:2], form.controls])
         spread_costs = _spread_costs(form, game.terminal_hessian, law.spread(game.end))
     else:
         cost = running_cost
+        weight = 1.0
         mean_controls = -points @ law.feedback.mean_gain(instants).mT
         spread_costs = running_spread_costs(
             form, game.matrices(instants), law.feedback.gain(instants), law.spread(instants)
         )
     at_mean = cost(times, points[..., :-1], mean_controls=mean_controls, **variances)
-    return at_mean + spread_costs[:, None]
+    return weight * (at_mean + spread_costs[:, None])
 
 
-def _graded_clock(law: Law, inputs: list[Curve]) -> Clock:
-    """The law's clock, with a mesh graded towards t = 0 if the running cost is not quadratic.
+def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array]:
+    """The instants and discounted weights for the running cost, on a mesh that resolves `inputs`.
 
-    A standard deviation that starts at 0 grows like √t, which one long panel integrates badly.
+    A standard deviation that starts at 0 grows like √t, which one long panel integrates badly. So
+    in continuous time the mesh is graded towards t = 0, unless the cost is quadratic.
     """
     clock = law.clock
     running_cost = law.form.mean_costs[0]
-    if not isinstance(clock, ContinuousClock) or is_polynomial(
+    if isinstance(clock, ContinuousClock) and not is_polynomial(
         running_cost, 2, MEAN_FIELD | {VARIANCES}
     ):
-        return clock
-    first_width = np.diff(clock.mesh(inputs))[-1]
-    graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
-    return replace(clock, edges=np.union1d(clock.edges, graded))
-
-
-def _discounted_quadrature(law: Law, inputs: list[Curve]) -> tuple[Array, Array, float]:
-    """The instants and discounted weights for the running cost, and the terminal cost's weight."""
-    instants, widths = _graded_clock(law, inputs).quadrature(inputs)
-    terminal_weight = np.exp(-law.form.discount * law.form.end_time)
-    return instants, law.cost_weights(instants, widths), terminal_weight
+        first_width = np.diff(clock.mesh(inputs))[-1]  # The mesh runs backward in time.
+        graded = clock.instants(first_width * 4.0 ** -np.arange(1, 6))
+        clock = replace(clock, edges=np.union1d(clock.edges, graded))
+    instants, widths = clock.quadrature(inputs)
+    return instants, law.cost_weights(instants, widths)

@@ -25,6 +25,8 @@ covariance of the players about m.
 """
 
 import math
+from collections.abc import Sequence
+from functools import partial
 from itertools import product
 
 import numpy as np
@@ -37,7 +39,7 @@ from mfg_tf.exact.clocks import Curve, Equation, batches
 from mfg_tf.exact.law import Law
 from mfg_tf.exact.law_selection import law_of
 from mfg_tf.exact.occupation import GrowingOccupation
-from mfg_tf.verdict.figures import SPREAD_FLOOR
+from mfg_tf.verdict.figures import control_blocks, relative_mean_errors
 
 ERROR_ESTIMATE_TOLERANCE = 0.1
 """The relative tolerance of equations that estimate an error. That error is usually rounding, which
@@ -83,39 +85,29 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
     largest = max(
         squared_gaps[block].sum() / (energy[block].sum() or 1) for block in (controls, prices)
     )
-    return math.sqrt(largest), float(energy[controls].sum())
+    return math.sqrt(largest), energy[controls].sum()
 
 
-def mean_errors(
-    law: Law, newton_steps: list[Curve], step_inputs: list[Curve], blocks: list[slice]
-) -> list[float]:
+def mean_errors(law: Law, newton_steps: Sequence[Curve], step_inputs: list[Curve]) -> list[float]:
     """The largest root mean square of δm over time, relative to how far the mean moves.
 
-    There is one result for each of the `blocks` of states, and it is infinite if δm cannot be
-    computed. The `newton_steps` hold δ for each regime, and depend on the curves `step_inputs`.
+    The results are the whole game's, and then each named population's. The `newton_steps` hold δ
+    for each regime, and depend on the curves `step_inputs`.
     """
+    form = law.form
     try:
         instants, squared_errors = _squared_errors(law, newton_steps, step_inputs)
-    except (NumericalFailure, np.linalg.LinAlgError):
-        return [math.inf] * len(blocks)
-    variances = _diagonals(law.covariance, instants, law.form.dim)
-    spreads = _diagonals(law.spread, instants, law.form.dim)
+    except (NumericalFailure, np.linalg.LinAlgError):  # δm is unknown, so it counts as infinite.
+        return [math.inf] * len(control_blocks(form))
+    variances = _diagonals(law.covariance, instants, form.dim)
+    spreads = _diagonals(law.spread, instants, form.dim)
     means = law.mean(instants)[:, :-1, 0]
-
-    def relative_error(states: slice) -> float:
-        error, deviation, spread = (
-            np.sqrt(np.abs(squares[:, states].sum(axis=1)).max())
-            for squares in (squared_errors, variances, spreads)
-        )
-        travel = np.linalg.norm(np.ptp(means[:, states], axis=0))
-        scale = max(travel, deviation, SPREAD_FLOOR * spread, RESOLUTION * np.abs(means).max())
-        return float(error and error / (scale or error))
-
-    return [relative_error(states) for states in blocks]
+    rounding = RESOLUTION * np.abs(means).max()
+    return relative_mean_errors(form, np.abs(squared_errors), means, variances, spreads, rounding)
 
 
 def _squared_errors(
-    law: Law, newton_steps: list[Curve], step_inputs: list[Curve]
+    law: Law, newton_steps: Sequence[Curve], step_inputs: list[Curve]
 ) -> tuple[Array, Array]:
     """Some instants, and the mean square `[instants, dim]` of each component of δm at them."""
     clock = law.clock
@@ -140,8 +132,7 @@ def _error_moments(law: Law, newton_step: Curve, step_inputs: list[Curve]) -> Cu
     """E[δm δmᵀ]. Its source depends on E[δm ỹᵀ], which is therefore solved for first."""
     dt = law.clock.step
 
-    def closed_loop(instants: Array) -> Array:
-        return law.closed(instants)[:, :-1, :-1]
+    closed_loop = partial(_closed_loop, law)
 
     def forcing(instants: Array) -> Array:
         """B̄ δ as a matrix on ỹ."""
@@ -171,11 +162,16 @@ def _error_moments(law: Law, newton_step: Curve, step_inputs: list[Curve]) -> Cu
     return _cross_moment(law, closed_loop, square_source, closed_loop, [cross], tolerance)
 
 
+def _closed_loop(law: Law, instants: Array) -> Array:
+    """C, the matrix on m of the mean's drift under the law's feedback."""
+    return law.closed(instants)[:, :-1, :-1]
+
+
 def displacement_moments(law: Law, with_cross_moment: bool) -> list[Curve]:
     """The moments of the displacement d of an uncontrolled state by the common noise alone.
 
-    It has the drift A d, where A is the game's matrix on a player's own state. The list holds
-    E[d dᵀ], and then E[d mᵀ] if `with_cross_moment`.
+    The displacement has the drift A d, where A is the game's matrix on a player's own state. The
+    list holds E[d dᵀ], and then E[d mᵀ] if `with_cross_moment`.
     """
 
     def open_loop(instants: Array) -> Array:
@@ -183,7 +179,8 @@ def displacement_moments(law: Law, with_cross_moment: bool) -> list[Curve]:
 
     drifts: list[Curve] = [open_loop]
     if with_cross_moment:
-        drifts.append(lambda instants: law.closed(instants)[:, :-1, :-1])
+        drifts.append(partial(_closed_loop, law))
+    # The source `law.shocks` is the covariance per unit time of the noise in m.
     return [
         _cross_moment(law, open_loop, law.shocks, drift, law.curves, _DISPLACEMENT_TOLERANCE)
         for drift in drifts

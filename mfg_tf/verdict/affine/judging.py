@@ -24,7 +24,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +66,7 @@ from mfg_tf.verdict.affine.distances import (
     mean_errors,
     second_moments,
 )
-from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, control_norms
+from mfg_tf.verdict.figures import NEGLIGIBLE_ENERGY, Verdict, control_blocks, control_norms
 
 _INFINITE_COST = (
     "the cost is not finite: under this feedback a state or factor that it depends on grows "
@@ -86,8 +86,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         law = with_transition(law)
     else:
         responses = best_responses_to(law)
-    form, clock = law.form, law.clock
-    inputs = [*law.curves, *responses[0].curves]
+    form = law.form
     has_defection = responses[0].defection is not None
     displacement = []
     can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_noise_dependencies)
@@ -97,24 +96,22 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
             displacement = displacement_moments(law, with_cross_moment=has_defection)
         except NumericalFailure:  # With no feedback, an unstable state overflows.
             can_remove_noise = False
-    instants, weights = clock.quadrature([*inputs, *displacement])
+    instants, weights = law.clock.quadrature([*law.curves, *responses[0].curves, *displacement])
     with np.errstate(all="ignore"):
-        by_regime = [partial(_integrands, response, displacement) for response in responses]
-        integrands = _average_over_regimes(law, instants, by_regime)
+        integrands = _average_over_regimes(
+            law, instants, partial(_integrands, displacement=displacement), responses
+        )
         undiscounted = np.tensordot(weights, integrands, 1)
-        discounts = np.exp(-form.discount * clock.times(instants))
+        discounts = np.exp(-form.discount * law.clock.times(instants))
         discounted_halves = np.tensordot(weights * discounts / 2, integrands, 1)
 
-    blocks = [(slice(None), slice(form.n_player_controls))]
-    if form.populations[0].name:
-        blocks.extend(form.blocks)
-    errors = _errors(law, responses, blocks)
+    errors = _errors(law, responses)
     if has_average_cost(law):
         # The stationary distribution alone would hide an error that shows only in the transition.
-        errors = np.maximum(errors, _errors(with_transition(law), responses, blocks)).tolist()
+        errors = np.maximum(errors, _errors(with_transition(law), responses))
     verdicts = []
-    for (_, controls), cost, total_cost, (mean_error, squared_control_error) in zip(
-        blocks, costs, totals, errors, strict=True
+    for controls, cost, total_cost, (mean_error, squared_control_error) in zip(
+        control_blocks(form), costs, totals, errors.tolist(), strict=True
     ):
         exploitability, defection, without_noise, *_ = (
             Estimate(float(value), 0.0) for value in discounted_halves[:, controls].sum(1)
@@ -143,33 +140,22 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     return verdicts
 
 
-def _quadratic_terms(
-    weight: Array, matrix: Array, moments: Array, other: Array | None = None
-) -> Array:
-    """E[(matrix v)ᵀ weight (other w)] from the `moments` E[v wᵀ], as `[instants, controls]`.
+def _quadratic_terms(weight: Array, matrix: Array, moments: Array) -> Array:
+    """E[(matrix v)ᵀ weight (matrix v)] from the `moments` E[v vᵀ], as `[instants, controls]`.
 
-    The terms are kept apart by control, to be summed by population. By default `other` is `matrix`.
+    The terms are kept apart by control, to be summed by population.
     """
-    return np.sum(weight @ matrix @ moments * (matrix if other is None else other), -1)
+    return np.sum(weight @ matrix @ moments * matrix, -1)
 
 
-class _Snapshot(NamedTuple):
+class _Snapshot:
     """The feedback that is played and the population's moments, evaluated at some instants."""
 
-    gain: Array
-    mean_gain: Array
-    spread: Array
-    """The covariance of x − m."""
-    mean: Array
-    """E y."""
-    moments: Array
-    """The second moments of (m − E m, 1)."""
-
-    @classmethod
-    def of(cls, law: Law, instants: Array) -> "_Snapshot":
-        curves = *law.feedback, law.spread, law.mean
-        gain, mean_gain, spread, mean = (curve(instants) for curve in curves)
-        return cls(gain, mean_gain, spread, mean, second_moments(law, instants))
+    def __init__(self, law: Law, instants: Array) -> None:
+        self.gain, self.mean_gain = law.feedback.at(instants)  # η and D
+        self.spread = law.spread(instants)  # The covariance of x − m.
+        self.mean = law.mean(instants)  # E y
+        self.moments = second_moments(law, instants)  # Those of (m − E m, 1).
 
     def control_squares(self, weight: Array) -> Array:
         """The terms `[instants, controls]` of E αᵀ weight α."""
@@ -185,7 +171,7 @@ class _Snapshot(NamedTuple):
 
 
 def _integrands(
-    responses: AffineResponses, displacement: list[Curve], law: Law, instants: Array
+    law: Law, instants: Array, responses: AffineResponses, displacement: list[Curve]
 ) -> Array:
     """The six rates that the verdict integrates in one regime, as `[instants, 6, controls]`.
 
@@ -196,21 +182,19 @@ def _integrands(
     4. The control's energy E αᵀN α.
     5. The energy of a control that is only the rounding of D y and η m.
     """
-    played = _Snapshot.of(law, instants)
-    mean, moments = played.mean, played.moments
+    played = _Snapshot(law, instants)
     K, best_gain, J, mean_gap, N = responses.best(instants)
-    gap = centred(mean_gap, mean)
+    gap = centred(mean_gap, played.mean)
     spread_term = _quadratic_terms(K, played.gain - best_gain, played.spread)
-    deciding = spread_term + _quadratic_terms(J, gap, moments)
-    selfish = deciding
+    deciding = selfish = spread_term + _quadratic_terms(J, gap, played.moments)
     if responses.defection:
-        gap = centred(responses.defection(instants), mean)
-        selfish = spread_term + _quadratic_terms(K, gap, moments)
+        gap = centred(responses.defection(instants), played.mean)
+        selfish = spread_term + _quadratic_terms(K, gap, played.moments)
     without_noise = selfish
     if displacement:
         without_noise = selfish + _quadratic_terms(K, best_gain, displacement[0](instants))
     if len(displacement) > 1:
-        cross = _quadratic_terms(K, best_gain, displacement[1](instants), gap[..., : law.form.dim])
+        cross = np.sum(K @ best_gain @ displacement[1](instants) * gap[..., :-1], -1)
         without_noise = without_noise + 2 * cross
     # Without positive curvature there is no best response, and no bound on the gain. Writing in
     # place also marks `selfish` and `without_noise` where they are this same array.
@@ -221,11 +205,11 @@ def _integrands(
 
 
 def _control_error_integrands(
-    responses: AffineResponses, newton_step: Curve, law: Law, instants: Array
+    law: Law, instants: Array, responses: AffineResponses, newton_step: Curve
 ) -> Array:
     """Each control's mean square error, mean square, and weight, as `[instants, 3, controls]`."""
     identity = np.eye(law.form.controls)
-    played = _Snapshot.of(law, instants)
+    played = _Snapshot(law, instants)
     best = responses.best(instants)
     spread_term = _quadratic_terms(identity, played.gain - best.gain, played.spread)
     size, rounding = played.control_squares(identity), played.squared_rounding()
@@ -238,54 +222,47 @@ def _control_error_integrands(
 
 
 def _average_over_regimes(
-    law: Law, instants: Array, integrands: Sequence[Callable[[Law, Array], Array]]
+    law: Law, instants: Array, integrand: Callable[..., Array], *by_regime: Sequence[object]
 ) -> Array:
-    """Weights each regime's integrand `[instants, figures, controls]` by its probability."""
+    """Averages an `integrand` over the regimes, which are weighted by their probabilities.
 
-    def expected(instants: Array) -> Array:
-        terms = []
-        for regime_law, integrand in zip(law.conditional_laws, integrands, strict=True):
-            probability = regime_law.probability(instants)[:, None, None]
-            weighted = probability * integrand(regime_law, instants)
-            terms.append(np.where(probability > 0, weighted, 0))
-        return sum(terms)
-
-    entries = 4 * law.form.dim**2
+    The `integrand` takes one regime's law, some instants, and that regime's item of each list in
+    `by_regime`. Its result and this function's are `[instants, figures, controls]`.
+    """
+    entries = 4 * law.form.dim**2  # This is about the size of the largest matrix at one instant.
     if law.form.needs_joint_moments:
         entries *= 1 + len(law.form.jump_rates)
+    averages = []
     with np.errstate(all="ignore"):
-        return np.concatenate(
-            [expected(instants[rows]) for rows in batches(len(instants), entries)]
-        )
+        for rows in batches(len(instants), entries):
+            terms = []
+            for regime_law, *arguments in zip(law.conditional_laws, *by_regime, strict=True):
+                probability = regime_law.probability(instants[rows])[:, None, None]
+                weighted = probability * integrand(regime_law, instants[rows], *arguments)
+                terms.append(np.where(probability > 0, weighted, 0))
+            averages.append(sum(terms))
+    return np.concatenate(averages)
 
 
-def _errors(
-    law: Law, responses: Sequence[AffineResponses], blocks: list[tuple[slice, slice]]
-) -> list[tuple[float, float]]:
-    """The mean's relative error and the square of the control's, for each (states, controls)."""
+def _errors(law: Law, responses: list[AffineResponses]) -> Array:
+    """The mean's relative error and the square of the control's, as `[1 + populations, 2]`.
+
+    The first row is the whole game's. The errors are infinite if Newton's step cannot be found.
+    """
+    blocks = control_blocks(law.form)
     try:
-        steps_and_inputs = [response.newton_step() for response in responses]
-        newton_steps = [step for step, _ in steps_and_inputs]
-        step_inputs = steps_and_inputs[0][1]
+        newton_steps, inputs = zip(*(response.newton_step() for response in responses), strict=True)
+        step_inputs = inputs[0]  # The regimes are solved together, so they share their curves.
         instants, weights = law.clock.quadrature([*law.curves, *step_inputs])
-        by_regime = [
-            partial(_control_error_integrands, response, step)
-            for response, step in zip(responses, newton_steps, strict=True)
-        ]
-        integrands = _average_over_regimes(law, instants, by_regime)
+        integrands = _average_over_regimes(
+            law, instants, _control_error_integrands, responses, newton_steps
+        )
         squared_errors, sizes, cost_weights = np.tensordot(weights, integrands, 1)
     except (NumericalFailure, np.linalg.LinAlgError):
-        return [(math.inf, math.inf)] * len(blocks)
-    # A factor in large units must not hide an error in the players' states, so those are also
-    # measured alone.
-    state_blocks = [slice(law.form.states), *(states for states, _ in blocks)]
-    without_factors, *of_means = mean_errors(law, newton_steps, step_inputs, state_blocks)
-    of_means[0] = float(np.max([without_factors, of_means[0]]))
-    of_controls = []
-    for _, controls in blocks:
-        norms = control_norms(sizes, cost_weights, controls, law.form.n_player_controls)
-        of_controls.append(float(np.max(norms @ squared_errors)))
-    return list(zip(of_means, of_controls, strict=True))
+        return np.full([len(blocks), 2], np.inf)
+    norms = (control_norms(sizes, cost_weights, block, law.form) for block in blocks)
+    of_controls = [np.max(block_norms @ squared_errors) for block_norms in norms]
+    return np.column_stack([mean_errors(law, newton_steps, step_inputs), of_controls])
 
 
 def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
@@ -342,12 +319,13 @@ def added_variance(law: Law, mean_field: Law) -> float:
     def difference(first: Law, second: Law) -> Array:
         instants, weights = first.clock.quadrature(first.curves)
         variances = np.einsum("kii->k", first.covariance(instants) - second.covariance(instants))
-        return np.array([weights @ variances / weights.sum()])
+        return np.average(variances, weights=weights, keepdims=True)
 
     def discounted_difference(discounted: OccupationMeasure) -> Array:
         return difference(discounted, with_discount(mean_field, discounted.form.discount))
 
     if not has_average_cost(law) or law.spectrum.settles:
-        return float(difference(law, mean_field)[0])
+        return difference(law, mean_field).item()
+    # With no discount and no stationary distribution, the average is the limit as ρ → 0.
     limit = extrapolated_limit(along_vanishing_discount(law, discounted_difference))
-    return float(np.where(limit.exists(), limit.value, np.inf)[0])
+    return np.where(limit.exists(), limit.value, np.inf).item()
