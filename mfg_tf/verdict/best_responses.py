@@ -18,8 +18,9 @@ linearised game. They are the Jacobians, in the mean control, of the first-order
 the costate equation. The learner finds its targets by another recursion, so this one checks it.
 
 The paths may be continuations from a *branch point*, which is one step of another path. Their
-average then estimates the expectation at that point. A `field` holds the values along the paths of
-the game's terms that depend on the means.
+average then estimates the expectation at that point. The *couplings* are the game's terms that
+depend on the means, and `problem.field` evaluates them along paths. A `Walk` holds simulated paths
+of m, with the intercepts H, the mean controls and the common noise's shocks along them.
 """
 
 from dataclasses import dataclass, replace
@@ -89,7 +90,11 @@ class PlayerResponse:
         self._variate = variate_of(self.problem, self.backbone)
 
     def n_inner_paths(self, steps_left: int) -> int:
-        """Short paths get more: they are cheap, and a terminal kink makes them the noisiest."""
+        """The number of continuations to draw from a branch point with so many `steps_left`.
+
+        Short paths get more, since they are cheap, and a kink in the terminal cost makes them the
+        noisiest. A step costs more in high dimension, so it counts once for every 8 dimensions.
+        """
         path_cost = steps_left * max(self.problem.dim // 8, 1)
         return int(np.clip(self.steps_per_branch_point // path_cost, 8, 512))
 
@@ -102,18 +107,23 @@ class PlayerResponse:
     def sample_along(
         self, paths: Walk, weights: Array, rng: np.random.Generator
     ) -> tuple[Array, Array]:
-        """Z and δ at every step of the `paths`, which run from any step to the last."""
+        """Samples Z and δ at every step of the `paths`, which run from any step to the last.
+
+        The `weights` are the paths' importance weights.
+        """
         problem, backbone = self.problem, self.backbone
         played = MeanPaths(paths.means, paths.controls)
         correction = self.secants and self.secants.excess(
             problem, backbone, self._variate, played, partial(mean_controls, self.policy)
         )
-        field = problem.field(*played)
-        backward_pass = partial(self._backward_pass, paths, field, correction)
-        antithetic = self._antithetic_variate(paths, field, rng)
+        couplings = problem.field(*played)
+        backward_pass = partial(self._backward_pass, paths, couplings, correction)
+        antithetic = self._antithetic_variate(paths, couplings, rng)
         intercepts, newton_steps = backward_pass(antithetic)
         if problem.reads_controls and problem.epsilon:
-            # A second control variate is tried, and the mix with the least variance is kept.
+            # There is common noise, and a coupling depends on the mean control. That can amplify
+            # the policy's errors in the antithetic variate. So the linearised game's variate is
+            # tried too, and the mix with the least variance is kept.
             linear = linear_variate(backbone, paths.shocks, antithetic)
             other_intercepts, other_steps = backward_pass(linear)
             origin = self._equivalent_intercepts(paths)
@@ -123,7 +133,7 @@ class PlayerResponse:
         return intercepts, newton_steps
 
     def _antithetic_variate(
-        self, paths: Walk, field: CouplingValues, rng: np.random.Generator
+        self, paths: Walk, couplings: CouplingValues, rng: np.random.Generator
     ) -> Array:
         """The part of the costate at step k + 1 that is odd in shock k, as the policy predicts it.
 
@@ -134,15 +144,16 @@ class PlayerResponse:
         means, _, controls, shocks = paths
         mirrored_means = np.concatenate([means[:1], means[1:] - 2 * shocks])
         mirrored_controls = mean_controls(self.policy, mirrored_means[:-1])
-        field_gap = field.minus(problem.field(mirrored_means, mirrored_controls))
+        coupling_gaps = couplings.minus(problem.field(mirrored_means, mirrored_controls))
         variate = self._variate(
-            problem, means - mirrored_means, controls - mirrored_controls, field_gap
+            problem, means - mirrored_means, controls - mirrored_controls, coupling_gaps
         )
         shape = terminal_pair_count(len(shocks)), means.shape[1], problem.noise.sources
         increments = np.sqrt(problem.widths[-1]) * rng.standard_normal(shape)
         ends = resampled_final_means(problem, means, shocks, increments, problem.epsilon)
-        terminal_costate = problem.product("G", 0, means[-1]) + field.terminal[0]
-        if problem.epsilon:
+        # This is the gradient G m + g of a player's terminal cost.
+        terminal_costate = problem.product("G", 0, means[-1]) + couplings.terminal[0]
+        if problem.epsilon:  # The game has common noise.
             variate = with_resampled_final_means(problem, variate, terminal_costate, ends)
         return variate
 
@@ -154,17 +165,20 @@ class PlayerResponse:
     def _backward_pass(
         self,
         paths: Walk,
-        field: CouplingValues,
+        couplings: CouplingValues,
         correction: LocalJacobianCorrection | None,
         variate: Array,
     ) -> tuple[Array, Array]:
-        """Runs the recursions for Z and δ, with the control `variate` taken off the costate."""
+        """Runs the recursions for Z and δ, with the control `variate` taken off the costate.
+
+        A `correction` adapts J and W to each path, where their averages are not good enough.
+        """
         riccati, backbone, problem = self.riccati, self.backbone, self.problem
         n_steps = len(variate)
         # The recursion for Z is on s = λ − P m, where λ is the costate and P the Riccati matrix.
         P_shocks = apply(riccati.values[-n_steps:], paths.shocks)
         intercepts = np.broadcast_to(
-            riccati.targets(field, variate - P_shocks), paths.intercepts.shape
+            riccati.targets(couplings, variate - P_shocks), paths.intercepts.shape
         )
         gaps = self._equivalent_intercepts(paths) - intercepts
         K_gaps = apply(riccati.curvature[-n_steps:], gaps)
@@ -173,20 +187,20 @@ class PlayerResponse:
         for row in reversed(range(n_steps)):
             step = problem.steps - n_steps + row
             next_nu = problem.discounted(step, nu)
-            residual = K_gaps[row] - problem.product("B", step, next_nu, True)
-            delta = apply(backbone.inverse[step], residual)
+            residual = K_gaps[row] - problem.product("B", step, next_nu, transpose=True)
+            delta = apply(backbone.inverse[step], residual)  # That matrix is J⁻¹.
             newton_steps[row], local_term = (
                 correction.on(row, delta) if correction else (delta, 0.0)
             )
-            At_nu = problem.product("A", step, next_nu, True)
+            At_nu = problem.product("A", step, next_nu, transpose=True)
             rate = At_nu - apply(riccati.gain[step].T, K_gaps[row])
-            W_delta = apply(backbone.carry[step], newton_steps[row])
+            W_delta = apply(backbone.carry[step], newton_steps[row])  # That matrix is W.
             nu = next_nu + problem.over_step(step, rate) + W_delta + local_term
         return intercepts, newton_steps
 
 
 class PlannerResponse(PlayerResponse):
-    """A social planner's `BestResponse`, which is one Newton step on the social cost.
+    """Samples a social planner's best response, which is one Newton step on the social cost.
 
     The step uses the gradient of each path's cost, and the backbone's J as the Hessian.
     """
@@ -204,13 +218,14 @@ class PlannerResponse(PlayerResponse):
     def _backward_pass(
         self,
         paths: Walk,
-        field: CouplingValues,
+        couplings: CouplingValues,
         correction: LocalJacobianCorrection | None,
         variate: Array,
     ) -> tuple[Array, Array]:
+        """Returns Z and δ. Nobody reacts to a planner, so its gap e is Newton's step δ itself."""
         problem = self.problem
         played = MeanPaths(paths.means, paths.controls)
-        gradients = Gradients.along(problem, *played, field)
+        gradients = Gradients.along(problem, *played, couplings)
         newton_steps = self.backbone.corrections(problem, played, gradients, variate, correction)
         return self._equivalent_intercepts(paths) - newton_steps, newton_steps
 
@@ -223,7 +238,10 @@ def response_to(linear: Linearisation, policy: Policy) -> PlayerResponse:
 
 
 class BlackBoxResponse:
-    """A `BestResponse` from the costs that a black box reports, by finite differences.
+    """Samples the best response by finite differences of the costs that a black box reports.
+
+    A black box is a user's function that can only be called, within a budget of `trajectories`. The
+    attributes mean the same as those of `PlayerResponse`.
 
     The `gain` and `curvature` were measured from the box, and are taken to be exact. A player's
     cost is quadratic in the intercept, so Z = H − K⁻¹ ∇ / Δ, where ∇ is the cost's gradient in H.
@@ -242,6 +260,7 @@ class BlackBoxResponse:
         return self.box.trajectories
 
     def n_inner_paths(self, steps_left: int) -> int:
+        """The number of continuations from a branch point, which is the same at every step."""
         return BLACK_BOX_INNER_PATHS
 
     def sample_at(

@@ -7,8 +7,9 @@ and noise of size ε over the horizon T,
 
     the log of the odds is uncertain by about  2 e d² / (ε² T).
 
-That covers an error which does nothing but move the ridge between the basins. Few paths visit that
-ridge, so the estimate of e is too small there, and a multiple of it is taken.
+The bound covers even an error in the control that does nothing but move the ridge between the
+basins. Few paths visit that ridge, so the estimate of e is too small there, and a multiple of the
+estimate is taken.
 """
 
 from dataclasses import dataclass
@@ -46,7 +47,8 @@ class Split(NamedTuple):
         On the scale of log odds, it combines the effect of that error with a 95% sampling error.
         """
         sources = problem.noise.sources
-        # The size of the noise is taken at the initial mean, halfway through the steps.
+        # The variance ε² T is that of the common noise along the axis. The noise's size is taken at
+        # the initial mean, halfway through the steps. A floor covers an axis that it does not move.
         middle_time = problem.times[[problem.steps // 2]]
         means = np.tile(problem.initial.mean, [sources, 1])
         shocks = problem.noise.shocks(middle_time, means, np.eye(sources), problem.epsilon)
@@ -95,15 +97,18 @@ class BimodalityTest:
         0.06
         """
         variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(terminal_means.T, bias=True)))
+        # The eigenvalues are in increasing order. An axis with almost no variance is left out.
         for eigenvector in axes.T[variances > 1e-6 * variances[-1]][:-3:-1]:
             # An eigenvector's sign is arbitrary. Fixing it gives "above the valley" a meaning.
             axis = eigenvector * np.sign(eigenvector[np.abs(eigenvector).argmax()])
             positions = terminal_means @ axis
+            # A few outliers must not squeeze all other paths into a few bins.
             limits = tuple(np.quantile(positions, [0.002, 0.998]))
             counts, edges = np.histogram(positions, self.bins, limits)
             heights = np.convolve(counts, np.ones(3), "same")
             left_peaks = np.maximum.accumulate(heights)
             right_peaks = np.maximum.accumulate(heights[::-1])[::-1]
+            # A bin's depth is the lower of its two peaks, over the height that a valley requires.
             required = np.maximum(self.peak_ratio * heights, self.least_peak)
             depths = np.minimum(left_peaks, right_peaks) / required
             if depths.max() >= 1:

@@ -3,6 +3,9 @@
 The control's error is the size of one Newton step, which a steep supply curve makes small even when
 the market is far from clearing. So the residual of each equation must be small too, relative to the
 size of that equation's terms.
+
+Prices are stacked after the players' controls, in one vector of mean controls. The result is added
+to the `Verdict`, which is the record of a feedback's errors. An *objection* makes the answer fail.
 """
 
 from collections.abc import Callable, Iterator
@@ -48,6 +51,7 @@ def with_clearing(
     the feedback is reliable.
     """
     form = solution.form
+    # The `head` is all the steps, less those near the end of a truncated infinite horizon.
     times = solution.problem.times[: solution.problem.head]
     rng = np.random.default_rng([seed, _PATHS])
     try:
@@ -85,23 +89,26 @@ def _residuals(
     net demand = 0.
     """
     assert form.market is not None
-    spreads = solution.spreads(times)
+    spreads = solution.spreads(times)  # These are the players' covariances about their mean.
     variances = {VARIANCES: form.variances_from(times, spreads)} if form.variances else {}
 
     def evaluate(formula: Formula, shift: Array | float = 0.0) -> Array:
         vector = UncheckedVector([("", formula)])
         return vector(times, means, mean_controls=controls + shift, **variances)
 
+    # A control's size is its root mean square over the players, whose control is −gain × state
+    # plus a common term. Its running cost is ½ αᵀN α + uᵀα, which alone would make it about u / N.
     gains = solution.gains(times)
     cost_weights = form.matrices(times).N.mean(axis=0).diagonal()
     control_variances = np.abs(np.sum(gains @ spreads * gains, -1).mean(axis=0))
     control_sizes = np.sqrt(_rms(controls) ** 2 + control_variances)
-    linear_costs = _rms(evaluate(form.couplings[2].formula))
+    linear_costs = _rms(evaluate(form.couplings[2].formula))  # That coupling is u.
     control_sizes += _LEAST_CONTROL * linear_costs / np.where(cost_weights, cost_weights, np.inf)
     shifts = _RELATIVE_STEP * np.diag(control_sizes)[: form.n_player_controls]
     for text, formula in form.market.equations:
         residuals = evaluate(formula)
         terms = [evaluate(term) for term in summands(formula, is_sum)]
+        # Each shift is a small share of one control's size, so this is the slope times that size.
         slopes = [(evaluate(formula, shift) - residuals) / _RELATIVE_STEP for shift in shifts]
         scale = sum(map(_rms, terms + slopes))
         relative = np.max(_rms(residuals) / np.where(scale == 0, 1, scale))

@@ -35,9 +35,9 @@ def control_norms(sizes: Array, cost_weights: Array, block: slice, form: Form) -
     """Diagonal norms that turn squared errors into the squared relative error of a `block`.
 
     The `sizes` are the controls' mean squares. One norm is Euclidean. The other has the
-    `cost_weights`, so that a control in large units cannot hide the error of another. If the block
-    is all of the players' controls, the prices that follow them get two norms of their own. Every
-    array is `[controls]`.
+    `cost_weights`, so that a control in large units cannot hide the error of another. In a market,
+    prices are stacked after the players' controls. If the block is all of those controls, the
+    prices get two norms of their own. Every array is `[controls]`.
     """
     blocks = [block]
     if block == slice(form.n_player_controls) and form.n_player_controls < len(sizes):
@@ -46,6 +46,8 @@ def control_norms(sizes: Array, cost_weights: Array, block: slice, form: Form) -
     for weights, rows in product((np.ones_like(sizes), np.abs(cost_weights)), blocks):
         norm = np.zeros_like(sizes)
         norm[rows] = weights[rows]
+        # A block that is 0 is measured against the whole control, and the last floor keeps the
+        # quotient finite if that is 0 too.
         size = max(norm @ sizes, NEGLIGIBLE_ENERGY * weights @ sizes, np.finfo(float).tiny ** 0.25)
         norms.append(norm / size)
     return norms
@@ -116,6 +118,8 @@ def _interval(square: Estimate) -> tuple[float, float]:
 class Verdict:
     """All that was measured of a feedback, for the whole game or for one population.
 
+    A *black box* is a user's simulator that hides the game's costs, and has a budget of calls.
+
     >>> verdict = Verdict.of(cost=1.5, exploitability=1e-4, control_error=0.25)
     >>> verdict.shortfall, verdict.figures()["cost"], verdict.residual
     (0.25, 1.5, None)
@@ -169,7 +173,9 @@ class Verdict:
 
     def without_defection(self) -> "Verdict":
         """A copy of a planner's verdict without the two figures that concern a selfish player."""
-        populations = {name: part.without_defection() for name, part in self.populations.items()}
+        populations = {
+            name: population.without_defection() for name, population in self.populations.items()
+        }
         without_noise = _UNKNOWN if self.defection else self.without_common_noise
         return replace(
             self, defection=None, without_common_noise=without_noise, populations=populations
@@ -178,14 +184,15 @@ class Verdict:
     def as_rewards(self, have_rewards: list[bool]) -> "Verdict":
         """Marks the populations that `have_rewards`, and the whole game if they all do."""
         populations = {
-            name: replace(part, is_reward=has_reward)
-            for (name, part), has_reward in zip(
+            name: replace(population, is_reward=has_reward)
+            for (name, population), has_reward in zip(
                 self.populations.items(), have_rewards, strict=False
             )
         }
         return replace(self, is_reward=all(have_rewards), populations=populations)
 
     def _residual(self, exploitability: float) -> float:
+        """√(2 × exploitability / energy), or 0 for an estimate that noise has made negative."""
         if exploitability <= 0:
             return 0.0
         return math.sqrt(2 * exploitability / self.energy) if self.energy else math.inf
@@ -231,7 +238,9 @@ class Verdict:
             figures["split"] = self.split
         figures |= self.others
         if self.populations:
-            populations = {name: part._shared_figures() for name, part in self.populations.items()}
+            populations = {
+                name: population._shared_figures() for name, population in self.populations.items()
+            }
             costs = {name: entries["cost"] for name, entries in populations.items()}
             figures |= {"population_costs": costs, "populations": populations}
         return figures

@@ -4,6 +4,10 @@ A solution of an affine game has a `law`, which holds the exact first two moment
 and is judged from those. Any other solution is judged by Monte Carlo simulation on fresh noise.
 Markets and infinite horizons then add checks of their own. An infinite horizon is computed on a
 finite interval of time from 0, which is called its *window*.
+
+The result is a `Verdict`, which holds the figures and any *objections*: reasons why the answer
+fails, however small its errors are. A solution's `form` is its game, and its `problem` is that game
+on a time grid.
 """
 
 import math
@@ -50,9 +54,9 @@ def verdict_on(
 ) -> Verdict:
     """Measures the cost, exploitability and errors of a `solution`, and lists any objections.
 
-    Samples have `effort` times their usual size, and `heartbeat` is called between the slow stages.
-    A feedback that was extrapolated to continuous time is judged on its time steps, before the
-    extrapolation. Only its costs are those of continuous time.
+    Samples have `effort` times their usual size. The `heartbeat` is called between the slow stages,
+    so that a signal can stop the run. A feedback that was extrapolated to continuous time is judged
+    on its time steps, before the extrapolation. Only its costs are those of continuous time.
     """
     form = solution.form
     if solution.law:
@@ -64,14 +68,15 @@ def verdict_on(
             seed,
             tolerance=tolerance,
             effort=effort,
-            curvature=solution.arrays.get("curvature"),
+            curvature=solution.arrays.get("curvature"),  # Only a black box needs it.
             step_error=solution.step_error,
             heartbeat=heartbeat,
         )
         if solution.is_continuous or form.horizon.is_infinite:
             verdict = _with_whole_costs(verdict, solution, seed, effort)
     if form.pays_variance:
-        # The variance was rewritten as a cost that is right for a planner, but not for one player.
+        # A cost of Var[x] was rewritten as (x − m)². The planner's total is the same, but a selfish
+        # player would respond to the square, so what such a player gains is not reported.
         verdict = verdict.without_defection()
     if form.market:
         verdict = with_clearing(verdict, solution, seed, tolerance)
@@ -90,17 +95,18 @@ def _exact_verdict(
 ) -> Verdict:
     """Judges the solution of an affine game from the moments of its `law`."""
     costs, cost_objections = _cost_estimates(solution, seed, effort)
-    verdict, *parts = judge_exactly(law_for_costs(law), costs)
+    verdict, *by_population = judge_exactly(law_for_costs(law), costs)
     heartbeat()
-    known = solution.step_error
+    known = solution.step_error  # It is None if it has to be estimated.
     step_error, caveats = affine_step_error(law, tolerance) if known is None else (known, [])
     names = [population.name for population in solution.problem.populations]
     return replace(
         verdict,
         time_step_error=step_error,
         caveats=caveats,
-        populations=dict(zip(names, parts, strict=True)),
-        # The verdict's only objection is a vaguer one to the same cost, so it is replaced.
+        populations=dict(zip(names, by_population, strict=True)),
+        # The exact verdict can object only that the cost is not finite. An objection from computing
+        # that cost gives the cause, so it takes the place of that one.
         objections=cost_objections or verdict.objections,
     ).adding(*mean_field_figures(law))
 
@@ -109,13 +115,13 @@ def _with_whole_costs(
     verdict: Verdict, solution: LinearFeedback, seed: int, effort: int
 ) -> Verdict:
     """Replaces the costs on the time steps by those in continuous time, or over all time."""
-    (cost, *part_costs), cost_objections = _cost_estimates(solution, seed, effort)
+    (game_cost, *costs), cost_objections = _cost_estimates(solution, seed, effort)
     populations = {
-        name: replace(part, cost=part_cost)
-        for (name, part), part_cost in zip(verdict.populations.items(), part_costs, strict=True)
+        name: replace(population, cost=cost)
+        for (name, population), cost in zip(verdict.populations.items(), costs, strict=True)
     }
     objections = cost_objections + verdict.objections
-    return replace(verdict, cost=cost, populations=populations, objections=objections)
+    return replace(verdict, cost=game_cost, populations=populations, objections=objections)
 
 
 def _cost_estimates(
@@ -180,7 +186,7 @@ def play_with_finite_population(
     computed, and otherwise the players are simulated one by one.
     """
     solution, mean_field = _prepared_for_costs(solution)
-    if mean_field:
+    if mean_field:  # This is the law of the continuum of players, which only an affine game has.
         game = AffineGame(n_player_version(mean_field.form, players), mean_field.clock)
         law = law_of(game.with_spread(mean_field.spread), mean_field.feedback)
         is_exact = has_exact_cost(law)

@@ -8,7 +8,11 @@ right wherever the population goes after the head.
 
 The solution of an affine game has a `law`, which holds the population's exact moments. The
 *coupling test* drives paths from different starts by the same noise, and measures how soon they
-meet.
+meet. The *spread* is the covariance of the players about their mean. A `spectrum` holds the
+eigenvalues of the closed loop, and it `settles` if every mode decays.
+
+These checks add to a `Verdict`, which is the record of a feedback's errors. An *objection* makes
+the answer fail, and a *caveat* is only a remark for the user.
 """
 
 import contextlib
@@ -81,11 +85,13 @@ NO_AVERAGE = "the long-run average cost cannot be found: {}; give a discount, or
 def on_long_window(solution: LinearFeedback, time_constants: float = 16) -> LinearFeedback:
     """Extends the solution to a window so long that its later half can stand for all later times.
 
-    The window spans so many `time_constants` of the rate at which late costs fade or settle.
+    The window spans so many `time_constants` of the spectrum's `memory`, which is the time in which
+    late costs are discounted away or become all alike.
     """
     problem, discount = solution.problem, solution.form.discount
     length = min(problem.horizon, time_constants / discount) if discount else problem.horizon
     length = max(length, time_constants * solution.spectrum.memory)
+    # An exact solution in continuous time needs no steps, so its window has no limit.
     has_steps = not (solution.law and solution.is_continuous)
     return solution_until(
         solution, min(length, _MAX_WINDOW_STEPS * problem.dt) if has_steps else length
@@ -114,6 +120,7 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
     rng = np.random.default_rng(0)
     means, controls = solution.sample(problem.times, rng, _SAMPLED_PATHS if has_common_noise else 1)
     figures: dict[str, Any] = {"determinacy": "unknown", "roots": []}
+    # Private noise that multiplies a state can make the spread grow, though the closed loop decays.
     caveats = _growing_spread_caveats(solution) if solution.form.scaled_noises else []
     if linearised := linearise_at_steady_state(solution, means):
         roots = linearised.solution.roots
@@ -124,11 +131,13 @@ def with_long_run(verdict: Verdict, solution: LinearFeedback, tolerance: float) 
     objections = [] if _is_stable(solution, rng, means.shape[1]) else [_UNSTABLE]
     is_at_rest = not has_common_noise and steady_state_of_path(solution) is not None
     if not (objections or is_at_rest):
+        # The mean is stable but keeps moving, so the feedback must stay right after the head.
         check = _objection_beyond_head if has_common_noise else _objection_to_moving_path
         if objection := check(solution, tolerance):
             objections.append(objection)
         can_settle = solution.spectrum.of_mean.settles
         if has_common_noise and not can_settle:
+            # A mode that does not decay is harmless if neither the start nor the noise moves it.
             can_settle = SteadyStateSearch()(solution.form).is_confined
         if not (objections or can_settle):
             caveats.append(_NO_STEADY_STATE)
@@ -163,6 +172,7 @@ def steady_state_of_path(solution: LinearFeedback) -> SteadyStateLinearisation |
     else:
         means = paths.means[: problem.head + 1]
         late = means[problem.times[: len(means)] >= 0.75 * problem.times[problem.head]]
+        # The problem's `resolution` is a distance that cannot be told from rounding error.
         allowed = _AT_REST * np.ptp(means, axis=0) + problem.resolution(means)
         is_at_rest = (np.ptp(late, axis=0) <= allowed).all()
     return linearise_at_steady_state(solution, paths.means) if is_at_rest else None
@@ -176,7 +186,7 @@ def _objection_to_moving_path(solution: LinearFeedback, tolerance: float) -> str
     """
     problem = solution.problem
     objection = _NOT_SETTLED.format(problem.times[problem.head])
-    if solution.spectrum.of_mean.settles:
+    if solution.spectrum.of_mean.settles:  # It has no trend or cycle, and should have come to rest.
         return objection
     with contextlib.suppress(InputError, NumericalFailure), np.errstate(all="ignore"):
         held = solution.before_extrapolation.on_window_until(_LONGER_WINDOW * problem.horizon)
@@ -200,9 +210,10 @@ def _objection_beyond_head(solution: LinearFeedback, tolerance: float) -> str:
     if discount * problem.times[problem.head] >= _COVERED_DISCOUNT_TIMES:
         return ""
     settling = settling_for_cost(solution)
-    if settling.is_prompt:
+    if settling.is_prompt:  # The mean settles early enough for training to have seen where it goes.
         return ""
     rng = np.random.default_rng(0)
+    # The times are capped once the mean has settled, or the discount has left almost no weight.
     longest = min(
         2 * settling.time,
         2 * _COVERED_DISCOUNT_TIMES / discount,
@@ -228,6 +239,7 @@ def _unbounded_moment_caveats(law: Law) -> list[str]:
     form = law.form
     names = components(form.names.states | form.names.factors)
     # The moments are those of (x − m, m, 1), for a player's state x and the mean m.
+    # Each unit vector picks one component's mean square, and is the same in every regime.
     units = np.tile(np.eye(form.states + form.dim + 1)[:-1], [len(law.conditional_laws), 1, 1])
     spread_grows, mean_grows = np.split(np.isinf(occupation.limit(units, units)), [form.states])
     return [

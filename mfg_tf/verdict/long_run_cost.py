@@ -11,6 +11,9 @@ fast as the discount shrinks it, right to the end, is reported as an infinite co
 
 A *stationary law* is the limiting distribution of the population's mean, and the *spread* is the
 players' covariance about that mean. A solution's `law` holds its exact moments, if it is affine.
+Its `spectrum` holds the eigenvalues of the closed loop. That `settles` if every mode decays, and
+its `relaxation` is the slowest time constant. A `Settling` is the result of simulating a learnt
+feedback from several starts, to see whether and when the mean reaches its stationary law.
 """
 
 import math
@@ -117,6 +120,8 @@ class _Stationarity(NamedTuple):
 
 
 class _LongRunCost(NamedTuple):
+    """An estimate of the costs over all time."""
+
     samples: Array
     """Independent estimates of the costs, as `[replicates, populations]`."""
     relative_stderr: float
@@ -137,9 +142,11 @@ def costs_beyond_window(
     """
     form, spectrum, law = solution.form, solution.spectrum, solution.law
     if law and (form.is_coupled or has_cost_from_two_moments(form)):
-        return None
+        return None  # The cost is quadratic, so two moments give it exactly.
+    # The `scaled_noises` multiply a player's state, and can make the spread grow in a stable loop.
     is_stable = spectrum.settles and not form.scaled_noises
     if not form.has_random_mean or (law and has_exact_cost(law)):
+        # The cost on a window is then exact, and the only doubt is about the time after it.
         if is_stable:
             return None
         cost = _precise_cost(solution, rng, effort, _Stationarity())
@@ -149,12 +156,13 @@ def costs_beyond_window(
     linear_time = _SETTLING_TIME_CONSTANTS * spectrum.relaxation
     if not law:
         settling = settling_for_cost(solution)
+        # An average cost needs the stationary law, and an `obstacle` says why that is not known.
         if settling.obstacle and not form.discount:
             raise UnknownCost(NO_AVERAGE.format(settling.obstacle))
         if not settling.failure:
             is_heavy = _has_heavy_tails(solution, settling)
             if is_stable and settling.is_prompt and not is_heavy:
-                return None
+                return None  # The mean settles within the window, and plain paths find its cost.
             time = max(settling.time, linear_time) if is_stable else math.inf
             stationarity = _Stationarity(time, "heavy" if is_heavy else "light", settling.means)
     elif is_stable and law.game.has_additive_noise:
@@ -250,7 +258,13 @@ class _CostHistory:
     """A quadrature of the running costs that an ensemble has met, with a ratio test of its tail.
 
     The test divides the discounted size of the cost in the last quarter of the simulation by that
-    in the quarter before. The `ratios` hold this for the whole cost, and then for each term.
+    in the quarter before.
+
+    Attributes:
+        ratios: that quotient for the whole cost, and then for each of its terms.
+        growth_rate: the exponential rate at which the undiscounted running cost grows at the end.
+        diverges: whether that cost grows as fast as the discount shrinks it, or without bound.
+        is_settled: whether the population had reached its stationary law halfway through.
     """
 
     def __init__(self, ensemble: "Ensemble", settling_time: float) -> None:
@@ -423,7 +437,10 @@ class Ensemble:
         return costs, form.variances_from(times, spreads) if form.variances else np.zeros(0)
 
     def _step(self, means: Array, spread_costs: Array, arguments: dict[str, Array]) -> Array:
-        """Records the expected cost, resamples the particles, and returns them a step later."""
+        """Records the expected cost, resamples the particles, and returns them a step later.
+
+        The `arguments` hold the players' variances, if the cost's formulas depend on them.
+        """
         from scipy.special import ndtri  # This is the normal quantile function.
 
         time = self.times[-1]
@@ -436,7 +453,7 @@ class Ensemble:
             for vector in (self._costs, self._terms)
         )
         costs = costs + spread_costs
-        if not np.abs(costs).max() < 1e250:
+        if not np.abs(costs).max() < 1e250:  # A cost is NaN, or sums of it could overflow.
             raise FloatingPointError
         # A term may overflow inside a bounded function, and then says nothing about the cost.
         terms = np.where(np.isfinite(terms).all(axis=(0, 1)), terms, 0)
@@ -498,12 +515,13 @@ class Ensemble:
 def _term_sizes(form: Form) -> list[Formula]:
     """The absolute value of each term of the running costs, and of each exponential inside them.
 
-    Each is followed on its own, since one that is negligible at first may come to dominate. Sums
-    and constant factors are taken apart, and terms that are the same for all particles are dropped.
+    Each term is followed on its own, since a term that is negligible at first may come to dominate.
+    Sums and constant factors are taken apart. Terms that all particles share are dropped.
     """
     costs = [cost for _, cost in form.mean_costs[0].parts]
     terms = [node for cost in costs for node in walk(cost) if node.operation in _EXPONENTIALS]
     terms += [term for cost in costs for term in summands(cost, _is_linear_combination)]
+    # A formula `reads` the kinds of variable on which it depends.
     random_terms = [term for term in dict.fromkeys(terms) if term.reads & {MEANS, MEAN_CONTROLS}]
     return [summed(elementwise("abs", term)) for term in random_terms or costs]
 

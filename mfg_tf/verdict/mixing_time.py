@@ -7,9 +7,11 @@ settled when all groups have the same first two moments. Paths on the same noise
 even a small sample shows a small difference. The length of the simulation doubles until the groups
 agree, which estimates the mixing time.
 
-A learnt feedback was trained on a finite interval of time, its *window*, so it is also checked at
-the means that this longer simulation reaches. The window's *head* is its first part, which the
-condition at its end hardly affects.
+The game is nonlinear and has an infinite horizon, so its feedback was learnt on a finite interval
+of time, the *window*. The window's first `problem.head` steps are the ones that the condition at
+its end hardly affects, and only those were fitted. The mean may later go where it did not in
+training. So the control's error, which is the feedback's relative distance from the equilibrium's,
+is also measured at the means that this longer simulation reaches.
 """
 
 import math
@@ -32,7 +34,7 @@ from mfg_tf.numerics.simulation import Noise, simulate_paths
 from mfg_tf.verdict.sampled import control_error
 
 N_STARTING_MEANS = 127
-"""The number of means from which a feedback is checked. More cover the law better, but slower."""
+"""The number of means at which a feedback is checked. More cover the law better, and cost time."""
 
 MAX_ROUND_STEPS = 10_000
 """The limit on one round's steps. The whole test then takes up to about half a minute."""
@@ -69,37 +71,43 @@ class Settling(NamedTuple):
     """The result of the coupling test."""
 
     time: float
-    """When the law is within a few percent of its limit. It is infinite if that was not seen."""
+    """When the law is within a few percent of its limit, or infinity if the groups never agreed."""
     failure: str
-    """The reason why the time is infinite, or an empty string."""
+    """Why the groups never agreed, as a message for the user. It is empty if they did agree."""
     means: Array
-    """A sample `[points, dim]` of the mean at the end of the simulation."""
+    """A sample `[points, dim]` of the mean late in the last round, or else the initial mean."""
     steady_mean: Array
     """The steady state about which the game was linearised."""
     basins: list[Basin]
-    """The other stable steady states that were found."""
+    """The game's other stable steady states. One `is_in_reach` if the common noise may carry the
+    mean to it or from it, within a long simulation."""
     is_prompt: bool = False
-    """Whether it settled about as fast as the linearised game, with no other basin in reach."""
+    """Whether the groups agreed in the first two rounds, with no other basin in reach. The law then
+    settles about as fast as that of the linearised game."""
 
     @property
     def obstacle(self) -> str:
-        """The reason why the stationary law is not known, or an empty string if it is known."""
+        """The reason why the stationary law is not known, or an empty string if it is known.
+
+        A `failure` is one such reason. The other is a basin out of reach: the groups can agree
+        without ever visiting it, though in the very long run the mean spends time there.
+        """
         remote = [basin for basin in self.basins if not basin.is_in_reach]
-        if remote and not self.failure:
-            return _REMOTE_BASIN.format(
-                format_point(self.steady_mean), format_point(remote[0].mean)
-            )
-        return self.failure
+        if self.failure or not remote:
+            return self.failure
+        return _REMOTE_BASIN.format(format_point(self.steady_mean), format_point(remote[0].mean))
 
 
 _CACHE: WeakKeyDictionary[LinearFeedback, tuple[float, Settling]] = WeakKeyDictionary()
-"""The slow test's time limit and result, which the verdict, cost and steady state all need."""
+"""For each solution, the `max_time` with which the test was run, and its result. The test is slow,
+and the checks of the feedback, its cost and its steady state all need that result."""
 
 
 def settling_of(solution: LinearFeedback, max_time: float = math.inf) -> Settling:
-    """Runs the coupling test on a learnt solution, and gives up once a round reaches `max_time`.
+    """Returns the result of the coupling test on a learnt solution.
 
-    An earlier result is reused, unless it was a failure under a shorter limit.
+    The test gives up after the first round that lasts `max_time` or more, in the game's own time.
+    A cached result is reused, unless the test failed then and is now allowed more time.
     """
     earlier_limit, settling = _CACHE.get(solution, (0.0, None))
     if settling is None or (settling.failure and earlier_limit < max_time):
@@ -125,7 +133,7 @@ def _coupling_test(solution: LinearFeedback, max_time: float) -> Settling:
         origins.append(steady_mean)
     groups = np.repeat(np.array(origins)[:, None], _PATHS, axis=1)
     fresh_group = groups[:1]
-    # The groups are compared only at times later than those on which the feedback was trained.
+    # If the limit on steps allows, the groups are compared later than any time seen in training.
     trained_until = problem.times[problem.head]
     length = max(_FIRST_LENGTH * relaxation_time, trained_until / _COMPARED_FROM)
     first_steps = steps = min(math.ceil(length / problem.dt), MAX_ROUND_STEPS)
@@ -164,7 +172,7 @@ def _simulate_round(
 
     def coupled_step(step: int, means: Array, noise: Noise) -> Array:
         normals = np.tile(noise.common_normals(step, transition.sources), [len(groups), 1])
-        # The feedback is stationary, so every step is taken as if at time 0.
+        # The game does not depend on time, so every step is taken as if at time 0.
         return transition.advance(0.0, means, transition.controls(0.0, means), normals)
 
     keep = np.unique(np.linspace(_COMPARED_FROM * steps, steps, _SNAPSHOTS).round().astype(int))
@@ -197,15 +205,18 @@ def _groups_agree(snapshots: Array, rounding: float) -> bool:
 
 
 def objection_to_feedback(solution: LinearFeedback, means: Array, tolerance: float) -> str:
-    """Measures the control's error on paths that begin at a random choice of the `means`.
+    """Checks the feedback on paths that begin at a random choice of the `means [points, dim]`.
 
-    The result is an objection, or an empty string if that error is under the `tolerance`.
+    The result is a message that says why the feedback fails there. It is an empty string if the
+    control's relative error is under the `tolerance`.
     """
     rng = np.random.default_rng(0)
+    # The error is measured on the time steps, without any extrapolation to continuous time.
     policy = solution.before_extrapolation.policy
     problem = replace(solution.problem, starts=rng.choice(means, N_STARTING_MEANS))
     try:
         with np.errstate(all="ignore"):
+            # The error is the size of one Newton step, in the game linearised about those paths.
             linear = Linearisation.of(Riccati.of(problem), paths_of(problem, policy))
             error = control_error(linear, policy, rng)
     except (Undefined, np.linalg.LinAlgError):
@@ -216,8 +227,9 @@ def objection_to_feedback(solution: LinearFeedback, means: Array, tolerance: flo
 def obstacle_to_stationary_law(solution: LinearFeedback, tolerance: float) -> str:
     """The reason why a learnt solution's stationary law is not known, or an empty string.
 
-    If the law settles late, the training window has not seen it. The feedback is then checked on a
-    sample of that law, and between the basins.
+    If the law settles late, training has not seen it. The feedback must then be within `tolerance`
+    on a sample of that law. It must also be so between the basins, since the feedback there sets
+    how often the mean switches from one basin to another.
     """
     settling = settling_of(solution)
     if settling.obstacle or settling.is_prompt:

@@ -8,6 +8,9 @@ afforded. But nearly all of an error can lie on a thousandth of the paths.
 So many outer paths are drawn, with their noise stretched to reach the tails, and with one cheap
 sample of δ at each step. The branch points are then chosen from them by stratified sampling, most
 often where δ is large, and are given importance weights.
+
+A `Problem` is the game on its time grid, and its `epsilon` is the size of its common noise. If
+`problem.form.box` is set, the costs come from a *black box*, which is a user's noisy simulator.
 """
 
 import math
@@ -68,6 +71,7 @@ class BranchPoints(NamedTuple):
         shares = self.weights / self.weights.sum()
         mean = shares @ values
         cluster_sums = np.bincount(self.path_numbers, shares * (values - mean))
+        # A single path is that of a game with nothing random, and has no sampling error.
         clustered = cluster_sums @ cluster_sums if self.path_numbers.any() else 0.0
         variance = max(clustered, (shares * factors) ** 2 @ least_variances)
         return Estimate(float(mean + exact_part), math.sqrt(variance))
@@ -88,7 +92,11 @@ class OuterSampler:
     """The limit on steps × paths × dimension, for the sake of memory."""
 
     def deeper(self) -> "OuterSampler":
-        """Doubles the cost, and leaves an eighth of the variance that comes from inner noise."""
+        """A sampler with half the branch points, and four times the inner paths from each.
+
+        That doubles the cost. The variance of a squared average of noise falls as the square of the
+        inner paths, so an eighth of that variance is left.
+        """
         return replace(
             self, n_branch_points=self.n_branch_points // 2, inner_factor=4 * self.inner_factor
         )
@@ -101,11 +109,13 @@ class OuterSampler:
         n_paths = 1
         if problem.epsilon or problem.form.box:
             size = min(self.outer_size * effort, self.max_entries // problem.dim)
+            # The paths come in whole groups of neighbours, which `_importance` needs.
             groups = np.clip(size // problem.steps // _NEIGHBOURS, 32, 256 * effort)
             n_paths = _NEIGHBOURS * int(groups)
         increments = draw_increments(problem, rng, n_paths)
         weights = np.ones(n_paths)
         if problem.epsilon and not problem.form.box:
+            # The noise of half of the paths is stretched, and the weights undo the bias.
             increments, weights = self.tails.reach(problem, increments)
         paths = walk(problem, policy, increments)
         newton_steps = None

@@ -19,7 +19,11 @@ subtracted from its square, which removes the usual bias of nesting. So an estim
 More passes are added while a confidence interval is wide or contains the tolerance.
 
 The verdict then gains the error of the mean, the error of the time step, and a test of whether the
-population splits in two.
+population splits in two. A *verdict* is the record of all these figures.
+
+A `Problem` is the game on its time grid, and its `epsilon` is the size of its common noise. If
+`problem.form.box` is set, the costs come from a *black box*: a user's function that can only be
+called, within a budget of trajectories. The *spread* is the covariance of x − m.
 """
 
 import math
@@ -104,7 +108,7 @@ def judge_by_sampling(
     More are drawn, up to a limit, while the control error's interval is wide or contains the
     `tolerance`. A black box needs the `curvature` K that was measured from it. The error of the
     time step is estimated, unless a known `step_error` is given. The `heartbeat` is called between
-    the slow stages.
+    the slow stages, so that a signal can stop the run.
     """
     rng = np.random.default_rng([seed, effort])
     costs = sample_costs(problem, policy, rng, effort)
@@ -134,6 +138,7 @@ def judge_by_sampling(
             is_undecided = any(low < tolerance < high for low, high in intervals)
             can_deepen = sampler.inner_factor < _MAX_INNER_FACTOR
             should_deepen = can_deepen and _is_imprecise(estimates, _PRECISION)
+            # Each unit of effort asks for a pass, even if the figures are already precise.
             wanted_passes = max(effort, max_passes if is_undecided or should_deepen else 1)
             if estimator.is_exact or passes >= wanted_passes:
                 break
@@ -145,8 +150,9 @@ def judge_by_sampling(
     if problem.form.box:
         assert curvature is not None
         observed = BlackBoxResponse(problem, policy.gain, curvature)
-        sampler = OuterSampler(TailSampler(1.0))
+        sampler = OuterSampler(TailSampler(stretch=1.0))  # The noise is left as it is drawn.
         outer = sampler.draw_paths(policy, observed, rng)
+        # The verdict fails if the box is not repeatable, or is not quadratic in the actions.
         objections = observed.box.doubts(outer.paths.means[:, :BLACK_BOX_CHECK_PATHS], tolerance)
         (verdict,) = sample_verdicts(observed, sampler, outer)
         verdict = replace(verdict, cost=None, caveats=[_BLACK_BOX_CAVEAT], objections=objections)
@@ -162,9 +168,9 @@ def judge_by_sampling(
             response.defector(), sampler, outer._replace(newton_steps=None), max_passes=1
         )
         verdicts = _planner_verdicts(verdicts, selfish, linear)
-    verdict, *parts = (
-        replace(part, mean_error=error)
-        for part, error in zip(verdicts, mean_errors(response, outer), strict=True)
+    verdict, *by_population = (
+        replace(verdict, mean_error=error)
+        for verdict, error in zip(verdicts, mean_errors(response, outer), strict=True)
     )
     heartbeat()
     error, caveats = (
@@ -172,7 +178,7 @@ def judge_by_sampling(
     )
     error, caveats = add_unresolved_error(error, caveats, problem, linear.sample, tolerance)
     names = [population.name for population in problem.populations]
-    populations = dict(zip(names, parts, strict=True))
+    populations = dict(zip(names, by_population, strict=True))
     verdict = replace(verdict, time_step_error=error, caveats=caveats, populations=populations)
     return _with_split(verdict, problem, costs[0].terminal_means)
 
@@ -183,7 +189,7 @@ def _with_split(verdict: Verdict, problem: Problem, terminal_means: Array) -> Ve
     split = BimodalityTest().split(terminal_means) if problem.ending.has_final_mean else None
     if split is None:
         return verdict
-    low, high = split.bounds(problem, verdict.bounds[1])
+    low, high = split.bounds(problem, control_error=verdict.bounds[1])
     return replace(verdict, split={"share": split.share, "low": low, "high": high})
 
 
@@ -193,7 +199,7 @@ def _planner_verdicts(
     """Adds to the planner's verdicts what a selfish player gains, and a second-order check.
 
     The gradient also vanishes at a saddle point. So if the linearised game had to be regularised,
-    a direction of negative curvature is sought.
+    by using only a `share` of its Jacobians, a direction of negative curvature is sought.
     """
     verdicts = [
         replace(
@@ -254,10 +260,13 @@ class NestedEstimates(NamedTuple):
     """The exploitability with equal weight on every step, so that late errors count too."""
 
 
-def _is_imprecise(estimates: list[NestedEstimates], resolution: float) -> bool:
-    """Whether some control error is known neither to a quarter of itself nor to `resolution`."""
+def _is_imprecise(estimates: list[NestedEstimates], precision: float) -> bool:
+    """Whether some control error is known neither to a quarter of itself nor to `precision`.
+
+    The estimates are of squares, whose relative standard error is twice that of the error itself.
+    """
     squares = (block.control_gap for block in estimates)
-    return any(square.stderr > max(square.value / 2, resolution**2) for square in squares if square)
+    return any(square.stderr > max(square.value / 2, precision**2) for square in squares if square)
 
 
 class _InnerAverages(NamedTuple):
@@ -292,7 +301,11 @@ def _concatenated(batches: Iterable[_InnerAverages]) -> _InnerAverages:
 
 
 class NestedMonteCarlo:
-    """Accumulates samples of the exploitability of `policy` and of its control's error."""
+    """Accumulates samples of the exploitability of `policy` and of its control's error.
+
+    A *gap* is the difference (η − η̂) m + H(m) − E[Z | m] between the best response and the control
+    that is played, at the mean. The estimator `is_exact` if nothing is random.
+    """
 
     def __init__(self, policy: Policy, response: BestResponse) -> None:
         self.problem = problem = response.problem
@@ -321,6 +334,8 @@ class NestedMonteCarlo:
         rows = points.steps, points.path_numbers
         means, intercepts, _, shocks = outer.paths
         gaps = (apply(self._gain_gap, means[:-1]) + intercepts)[rows] - best.values
+        # Without the common noise, the state would lack its displacement, and so would the best
+        # response's reaction to that.
         reaction_to_noise = apply(self.response.gain, self._displacements(shocks))[rows]
         self._gaps.append(best._replace(values=gaps))
         self._gaps_without_noise.append(best._replace(values=gaps + reaction_to_noise))
@@ -343,16 +358,19 @@ class NestedMonteCarlo:
             curvatures = response.mean_curvature[points.steps]
             squares, variances = _concatenated(gaps).squares(curvatures, block)
             weights = problem.grid.widths[:head] * discounts / 2
-            factors = head * weights[points.steps]
+            factors = head * weights[points.steps]  # A sum over the steps is `head` times a mean.
             return points.estimate(factors, squares, variances, weights @ spread_terms)
 
         def control_gap(first: int, norm: Array) -> Estimate:
+            """The squared error in a diagonal `norm`, averaged over the steps from `first` on."""
             spread_errors = np.sum(gain_gap @ covariances * gain_gap, axis=2)
             exact_part = spread_errors[first:].mean(axis=0) @ norm
             squares, variances = _concatenated(self._newton_steps).squares(np.diag(norm))
             factors = (points.steps >= first) * head / (head - first)
             return points.estimate(factors, squares, variances, exact_part)
 
+        # The worst of several measures counts. A stationary game is also measured on its later
+        # steps alone, so that a long transition cannot hide an error near the steady state.
         control_gaps = (
             control_gap(first, norm)
             for first in problem.ending.error_starts
@@ -369,7 +387,8 @@ class NestedMonteCarlo:
         """The `control_norms`, relative to the controls' mean squares over the given `steps`."""
         problem, gain = self.problem, self.policy.gain
         sizes = outer.average(outer.paths.controls**2) + np.sum(gain @ self._spreads * gain, 2)
-        # The rounding of η m is a floor for a control that is otherwise 0.
+        # The rounding error of η m is a floor for a control that is otherwise 0. The problem's
+        # `resolution` is that of m.
         sizes += np.sum((problem.resolution(outer.paths.means) * gain) ** 2, axis=2)
         cost_weights = problem.matrices.N.mean(axis=0).diagonal()
         return control_norms(sizes[steps].mean(axis=0), cost_weights, block, problem.form)
@@ -438,11 +457,12 @@ def mean_errors(response: PlayerResponse, outer: OuterPaths) -> list[float]:
     problem = response.problem
     means = outer.paths.means
     assert outer.newton_steps is not None
-    if problem.epsilon:
+    if problem.epsilon:  # With no common noise, δ is not random and needs no regression.
         fits = _split_sample_regression(means[:-1], outer.newton_steps, outer.weights)
     else:
         fits = [outer.newton_steps] * 2
     head = slice(problem.head + 1)
+    # The `backbone` is the linearised game, and `follow` runs the recursion for δm.
     first, second = (response.backbone.follow(fit).means[head] for fit in fits)
     corrected = means[head] + (first + second) / 2
     expectations = outer.average(corrected)
@@ -466,6 +486,7 @@ def _split_sample_regression(means: Array, values: Array, weights: Array) -> lis
     centred = means - means.mean(axis=1, keepdims=True)
     variances, axes = np.linalg.eigh(centred.mT @ centred / (2 * half))
     variances, axes = variances[..., ::-1], axes[..., ::-1]
+    # An axis is left out if its variance is only the rounding of the means or of the eigenvalues.
     rounding = (1e-13 * np.abs(means).max(axis=(1, 2))[:, None]) ** 2
     has_spread = variances > np.maximum(1e-12 * variances[:, :1], rounding)
     scores = centred @ (axes / np.sqrt(np.where(has_spread, variances, np.inf))[:, None])

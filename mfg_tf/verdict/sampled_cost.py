@@ -7,6 +7,9 @@ from independent scramblings of Sobol points.
 For N players who use the same feedback, each is simulated with their own private noise, and their
 empirical mean takes the place of the mean field. The distance between those two means shows the
 propagation of chaos.
+
+A `Problem` is the game on its time grid. A `Policy` is the feedback α = −(η x + h(m)) on that grid,
+for a player's state x and the mean m, with the *gain* η and the *intercept* h.
 """
 
 from collections.abc import Iterable, Iterator
@@ -123,6 +126,7 @@ def _simulate(problem: Problem, policy: Policy, batches: Iterable[Array]) -> lis
                 "", slice(None), controls_only, problem.running_cost, problem.terminal_cost
             )
         )
+    # Each payer is a copy of the problem in which only that payer's costs count.
     payers = [game, *map(problem.paid_by, problem.populations)]
     costs, energies, terminal_batches = [], [], []
     for increments in batches:
@@ -138,6 +142,8 @@ def _simulate(problem: Problem, policy: Policy, batches: Iterable[Array]) -> lis
     for payer, at_mean, path_energies in zip(
         payers, np.hstack(costs), np.hstack(energies), strict=True
     ):
+        # The players' covariance about the mean adds to both the cost and the energy. The energy
+        # also gets that of the control's rounding error, as a floor for a control that is 0.
         spread_cost, exact_energy = spread_terms(payer, policy.gain)
         exact_energy += payer.least_energy(policy.gain, means)
         energy = float(path_energies.mean() + exact_energy)
@@ -208,9 +214,10 @@ def _average_cost(problem: Problem, states: Array, controls: Array) -> Array:
     def repeated(shared: Array) -> Array:
         return shared if shared.shape[1] == 1 else shared.repeat(players, axis=1)
 
-    field = CouplingValues(*map(repeated, problem.field(means, mean_controls)))
+    # These are the game's terms that depend on the means, which all players on a path share.
+    couplings = CouplingValues(*map(repeated, problem.field(means, mean_controls)))
     excess = problem.excess_cost(
-        merged(states), merged(controls), repeated(means), repeated(mean_controls), field
+        merged(states), merged(controls), repeated(means), repeated(mean_controls), couplings
     )
     average_excess = excess.reshape(-1, players).mean(axis=1)
     return problem.mean_cost(means, mean_controls) + average_excess

@@ -11,6 +11,10 @@ square root of the density of the error, which gives the least total error for t
 
 Errors are measured in the cost and in the feedback α = −(η x + h(m)), where x is a player's state
 and m is the population's mean. The matrix η is called the gain.
+
+A `Form` is the game with no time grid, and a `Problem` is the game on a grid. Even steps come in a
+prime number, to avoid aliasing: with a round number, a periodic term could have the same value at
+every step.
 """
 
 import contextlib
@@ -84,7 +88,8 @@ class StepTrial(NamedTuple):
     unresolved_error: float = 0.0
     """The error from features of the game, such as short pulses, that both grids pass over."""
     contributions: Array | None = None
-    """What each step adds to the total error, up to a common factor."""
+    """What each step adds to the total error, up to a common factor. It is None if the trial
+    failed, or if the game is affine."""
     local_errors: Array = np.zeros(1)
     """The error at each step. It is the largest of the errors in the feedback's gain and, if they
     are not random, in the mean control and the mean state."""
@@ -95,6 +100,7 @@ class StepTrial(NamedTuple):
 
     @property
     def error(self) -> float:
+        """The total error, which is compared with the target."""
         return self.doubling_error + self.unresolved_error
 
 
@@ -109,12 +115,17 @@ class StepChoice:
 
     @classmethod
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
-        """Returns the rule for a game. High dimension and training both allow fewer steps."""
+        """Returns the rule for a game, whose feedback `is_trained` or else is solved on one path.
+
+        The most steps are those allowed to the longest window that stands for an infinite horizon.
+        There are fewer in high dimension, to keep a matrix for every step within 2²¹ entries.
+        """
         max_steps = max(min(HorizonTruncation.most_steps, 2**21 // form.dim**2), FIRST_TRIAL_STEPS)
         if form.horizon.is_infinite:
-            # A run that does not train has one path, with no boundary layer at a horizon. That
-            # extrapolates well, so the target is looser.
+            # One path with no horizon has no fast change near an end. Richardson extrapolation then
+            # removes most of its error, so the target is twice as loose.
             return cls(max_steps, cls.aim if is_trained else 2 * cls.aim)
+        # Training takes a time proportional to the steps, so it is allowed fewer.
         return cls(min(max_steps, 500) if is_trained else max_steps)
 
     def choose(
@@ -140,29 +151,39 @@ class StepChoice:
             trusted = _TRUSTED_GROWTH * trial.grid.steps
             predicted = trial.grid.steps * trial.doubling_error / self.aim
             steps = min(max(predicted, _MIN_STEPS, at_least), self.most)
-            needs_far_too_many = (
+            # If even a fairly fine trial predicts several times the most steps allowed, then even
+            # steps cannot meet the target. A finer trial would only delay the uneven grid.
+            even_steps_are_hopeless = (
                 _TRUSTED_GROWTH * self.most < predicted < math.inf and trusted > self.most / 8
             )
-            if steps <= trusted or (needs_far_too_many and may_be_uneven):
+            if steps <= trusted or (even_steps_are_hopeless and may_be_uneven):
                 break
             trial = try_steps(discretise(next(primes_from(trusted))))
 
+        # The gain has a target at every time, which may call for more steps. They are added if they
+        # are few, or at most double the number. Otherwise the gain's error is probably confined to
+        # a short time, such as just before the horizon, and is left for an uneven grid to remove.
         steps_for_gain = trial.grid.steps * trial.gain_error / _LOCAL_AIM
         if steps_for_gain <= max(2 * steps, _CHEAP_STEPS) or not may_be_uneven:
             steps = max(steps, steps_for_gain)
         steps = min(next(primes_from(steps)), self.most)
-        # First order may not hold on fewer steps than were tried, as the scheme may be unstable.
+
+        # Euler's scheme may be unstable on fewer steps than were tried, so such a number is tested.
+        # If it misses the target by over a factor of 2, the trial's own steps are kept.
         if steps < trial.grid.steps and try_steps(discretise(steps)).doubling_error > 2 * self.aim:
             steps = trial.grid.steps
+
+        # An uneven grid is sought with half of the most steps, which must exceed the lower bound.
         if may_be_uneven and 2 * at_least < self.most:
-            return self._even_or_uneven(discretise, problem, trial, steps)
+            return self._even_or_uneven(discretise, problem.form, trial, steps)
         return steps
 
     def unresolved_decay(self, problem: Problem) -> float:
-        """Returns the rate of a decay whose time constant is under two steps, or else 0.
+        """Returns the rate at which the mean decays, if the steps are too long to follow it, or 0.
 
-        It applies only to an even grid with too many steps to leave room for an uneven one. The
-        cost may be right on such a grid, but the early means are not.
+        Steps are too long if that decay's time constant is under two of them. The cost may then be
+        right, but the early means are not, so the answer fails. Only an even grid with at least
+        half of the most steps is checked, since it may have left no room for an uneven grid.
         """
         is_near_limit = problem.grid.is_even and 2 * problem.steps >= self.most
         rate = _persistent_decay_rate(problem) if is_near_limit else 0.0
@@ -185,7 +206,7 @@ class StepChoice:
         return min(steps, self.most)
 
     def _even_or_uneven(
-        self, discretise: Discretiser, problem: Problem, trial: StepTrial, steps: int
+        self, discretise: Discretiser, form: Form, trial: StepTrial, steps: int
     ) -> Steps:
         """Returns the even `steps` if the `trial` shows them to be enough, or else a better grid.
 
@@ -200,11 +221,14 @@ class StepChoice:
             local_errors=factor * trial.local_errors,
         )
         even_ratio = search.error_ratio(predicted)
+        # The trial's unresolved error may vanish on the `steps`, so it is measured there too.
         if even_ratio > 1 and steps < self.most and trial.unresolved_error:
             even_ratio = search.error_ratio(try_steps(discretise(steps)))
+        # A trial with no error by step gives nothing to equidistribute.
         if even_ratio <= 1 or trial.contributions is None:
             return steps
-        best = search.search(discretise, problem.form, trial)
+        best = search.search(discretise, form, trial)
+        # Halving the steps of that grid halves its error.
         return best.grid.halved() if search.error_ratio(best) / 2 < even_ratio else steps
 
 
@@ -245,15 +269,16 @@ class UnevenSteps:
     def _times_from_formulas(self, form: Form, start: float) -> tuple[Array, Array]:
         """Returns the times that every grid must have, and the times to add to the first grid.
 
-        The former bracket each jump. The latter also cluster around each pulse, so that the first
-        trial sees it. Data with too many breakpoints gets neither, and only its error guides the
-        grid.
+        The fixed times are the ends of a very short step around each jump of a formula. The first
+        grid also gets times that cluster around each pulse, so that its trial sees the pulse. If
+        either set would take too many of the `max_steps`, as with a long series of data, it is left
+        out, and only the estimated error guides the grid.
         """
         horizon = form.end_time
         fixed_times = seed_times = np.zeros(0)
         with contextlib.suppress(NumericalFailure):
             jumps, panel_edges = breakpoints(form)
-            if 4 * len(jumps) <= self.max_steps:
+            if 4 * len(jumps) <= self.max_steps:  # At two times each, they take at most half.
                 fixed_times = np.unique(jumps[:, None] + horizon * _AROUND_A_JUMP)
                 fixed_times = fixed_times[(fixed_times > start) & (fixed_times < horizon)]
                 times = horizon - panel_edges[1:-1]  # The edges are measured back from the horizon.
@@ -267,22 +292,26 @@ class UnevenSteps:
         The numbers need not be whole. Dividing a step into n divides its contribution c by n, so
         the fewest steps for a given total error have n proportional to √c.
         """
-        if trial.contributions is None:
+        if trial.contributions is None:  # The trial failed, so all of its steps are halved alike.
             return np.full(trial.grid.steps, min(2, budget / trial.grid.steps))
         roots = np.sqrt(trial.contributions)
-        # This is the factor by which the new grid should multiply the total error.
+        # The new grid should multiply the total error by this factor, to bring it just under the
+        # target. One round changes the error at most fourfold, as far as first order is trusted.
         error_factor = np.clip(_REDUCTION * self.aim / (trial.error or self.aim / 8), 0.25, 4)
+        # With n = s √c, the new total is Σ c / n = Σ √c / s, which determines the scale s.
         for_total = roots * roots.sum() / (error_factor * trial.contributions.sum() or 1)
         # An error in the control comes from its own step, and from the steps on either side.
         padded = np.pad(trial.local_errors, 1)
         nearby = np.max([padded[:-2], trial.local_errors, padded[2:]], axis=0)
         for_local = np.where(nearby > _LOCAL_AIM, nearby / _LOCAL_AIM / _REDUCTION, 0)
         subdivisions = np.clip(np.maximum(for_total, for_local), 1, _MAX_SUBDIVISIONS)
-        # Over the budget, the steps that add least to the error are the first to be merged.
+        # While the steps exceed the budget, their numbers shrink by a tenth at a time. A number
+        # below 1 merges steps, first where they add least to the error. The steps for the local
+        # target are spared until the others have shrunk fourfold.
         shrinkage = 1.0
         while subdivisions.sum() > budget:
             shrinkage *= 0.9
-            floor = min(0.5, budget / (2 * len(subdivisions)))
+            floor = min(0.5, budget / (2 * len(subdivisions)))  # This uses at most half the budget.
             subdivisions = np.maximum(shrinkage * for_total, min(4 * shrinkage, 1) * for_local)
             subdivisions = np.clip(subdivisions, floor, _MAX_SUBDIVISIONS)
         return subdivisions
@@ -313,10 +342,12 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
     start = None
     if earlier and earlier.path:
         start = earlier.path.at(earlier.grid.positions(grid.times))
+    # These paths of the mean follow the best feedback whose h is affine in m.
     sample = paths_of(problem, best_affine(riccati, start).policy(riccati.full_gain))
     coarse = Linearisation.of(riccati, sample)
     fine = coarse.on_steps(grid.halved())
-    # The cost is given a floor, since one whose terms happen to cancel is no reason for more steps.
+    # A cost whose terms happen to cancel has a large relative error, which is no reason for more
+    # steps. So the cost counts as no smaller than the control's own quadratic cost E ∫ αᵀN α dt.
     difference = compare_grids(coarse, fine, least_cost=1.0)
     # If the scan fails, the verdict on the finished run will report that this error is unknown.
     unresolved = 0.0
@@ -328,24 +359,25 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
 
     # At first order, each error is twice the difference between the two grids.
     error = 2 * difference.largest
-    contributions = contributions + 2 * difference.by_step * grid.widths / grid.duration
+    # A step also contributes the error in its control, weighted by its share of the horizon.
+    contributions = contributions + 2 * difference.control_by_step * grid.widths / grid.duration
     gain_errors = 2 * gain_gaps_by_step(riccati, fine.riccati)
     trial = StepTrial(grid, error, unresolved, contributions, gain_errors, gain_errors.max())
     if problem.epsilon:
         # The game has common noise, of this size. An affine feedback is then only a rough guide to
         # the feedback that will be learnt, so the errors in its means at single times are ignored.
         return trial
-    mean_errors = 2 * np.maximum(difference.of_mean_by_step, difference.of_states_by_step)
+    mean_errors = 2 * np.maximum(difference.mean_control_by_step, difference.mean_state_by_step)
     return trial._replace(local_errors=np.maximum(gain_errors, mean_errors), path=sample)
 
 
 def _persistent_decay_rate(problem: Problem) -> float:
     """Returns the fastest rate at which the uncontrolled mean decays, as a median over time.
 
-    The rate comes from the eigenvalues of the drift's Jacobian. One that holds only near the
-    initial mean should not count, so it is also computed at a distant mean, and the smaller is
-    returned. The result is 0, which asks for no more steps, if the game is affine or if its user
-    may not set `time_steps`.
+    The rate comes from the eigenvalues of the drift's Jacobian. A decay that is fast only near the
+    initial mean should not count, so the rate is also computed at a distant mean, and the smaller
+    rate is returned. The result is 0, which asks for no more steps, if the game is affine or if its
+    user may not set `time_steps`.
     """
     if problem.form.is_affine or not problem.ending.takes_time_steps:
         return 0.0

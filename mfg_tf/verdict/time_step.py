@@ -15,6 +15,10 @@ Step doubling cannot see a pulse that lies between the times of both grids: the 
 wrong answer. So `TimeStepScan` evaluates the game's terms along the solution on a much finer grid,
 which includes the breakpoints of the formulas. A step is *unresolved* if Simpson's rule on it
 disagrees with that grid's integral of some term. The game is then solved on a third grid too.
+
+A `Problem` is a game on a time grid, and a `Linearisation` is a problem linearised about some paths
+of its mean. The *spread* is the covariance of the players about that mean. A control's *energy* is
+E ∫ αᵀN α dt, where N is its weight in the running cost. A *caveat* is a remark for the user.
 """
 
 import contextlib
@@ -93,7 +97,7 @@ def linearised_step_error(
 
     halved = problem.grid.halved()
     error = _attempt(lambda: step_doubling_error(coarse, coarse.on_steps(halved)))
-    if not problem.ending.takes_time_steps:  # There is then no advice to give.
+    if not problem.ending.takes_time_steps:  # The user may not set them, so there is no advice.
         return error, []
     return error, _caveats(error, tolerance, problem.steps, problem.dim, error_with)
 
@@ -105,9 +109,9 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
     doubling is used instead.
     """
     form = law.form
-    steps = int(law.game.end[0])
+    steps = int(law.game.end[0])  # On a grid, the law's instants are the numbers of its steps.
     try:
-        continuous = solve_affine(form, None).law
+        continuous = solve_affine(form, None).law  # With no steps, it is solved in continuous time.
     except NoEquilibrium as failure:
         return None, [
             f"this equilibrium exists only on the grid; in continuous time, {failure.cause}"
@@ -126,6 +130,8 @@ def affine_step_error(law: Law, tolerance: float = math.inf) -> tuple[float | No
     if continuous:
         advice = "; with time_steps left out, it is solved exactly in continuous time"
         return error, [caveat + advice for caveat in caveats]
+    # Step doubling may have missed a pulse, so the terms are scanned along the expected path. The
+    # law's `mean` is (m, 1), and its mean control is minus the `mean_gain` times that vector.
     instants = np.arange(steps + 1)
     mean_gain = law.conditional_laws[form.first_regime].feedback.mean_gain
     means = law.mean(instants)
@@ -185,6 +191,7 @@ def _affine_gap(coarse: Law, fine: Law) -> float:
 
 
 def _cost_gap(cost: float, fine_cost: float, floor: float) -> float:
+    """The gap between two costs, relative to the `fine_cost` or to the `floor` if it is larger."""
     return abs(cost - fine_cost) / (max(abs(fine_cost), floor) or 1)
 
 
@@ -194,11 +201,11 @@ class GridGaps(NamedTuple):
     largest: float
     """The largest of the gap in the cost, and the root mean square gaps in the control with and
     without the discount. Both of those count, so that neither early nor late errors are hidden."""
-    by_step: Array
+    control_by_step: Array
     """The control's gap at each step, over the control's root mean square on the horizon."""
-    of_mean_by_step: Array
+    mean_control_by_step: Array
     """The mean control's gap, over the same size or the control's at that step if it is larger."""
-    of_states_by_step: Array
+    mean_state_by_step: Array
     """What each step adds to the gap in a mean state, over the range of that state."""
 
 
@@ -213,7 +220,7 @@ def compare_grids(
     """Plays the feedbacks of two linearised games on the same Brownian paths, and compares them.
 
     The grids must be nested. A cost counts as no smaller than `least_cost` times the control's
-    energy, which is the discounted E ∫ αᵀN α dt for the control α and its weight N in the cost.
+    discounted energy.
     """
     problem, fine_problem = coarse.riccati.problem, fine.riccati.problem
     policy = coarse.feedback.policy(coarse.riccati.full_gain)
@@ -229,6 +236,7 @@ def compare_grids(
     fine_cost += fine_spread_cost
 
     # Both feedbacks are applied to the same players: those of the fine game, at the shared times.
+    # Any prices in the control are scaled down, so that they cannot hide an error in the rest.
     N = problem.balanced(paths.controls, spread_energy).matrices.N
     means, fine_controls = fine_paths.means[shared], fine_paths.controls[shared]
     fine_gain = fine_policy.gain[shared]
@@ -244,6 +252,7 @@ def compare_grids(
 
     squared_mean_gaps = mean_term(mean_controls(policy, means) - fine_controls)
     squared_gaps = squared_mean_gaps + spread_term(policy.gain - fine_gain)
+    # A control that is 0 is measured against the energy of its own rounding error.
     rounding = problem.least_energy(policy.gain, means) / problem.grid.duration
     sizes = mean_term(fine_controls) + spread_term(fine_gain) + rounding
     widths = problem.grid.widths
@@ -253,6 +262,7 @@ def compare_grids(
     typical_size = energies[0] / problem.grid.duration or 1.0
 
     state_gaps = paths.means - fine_paths.means[np.append(shared, -1)]
+    # A state that hardly moves gets a range well above its rounding error, the `resolution`.
     ranges = np.ptp(fine_paths.means, axis=(0, 1)) + 1e3 * problem.resolution(fine_paths.means)
     local_errors = np.abs(np.diff(state_gaps, axis=0)) / np.where(ranges, ranges, np.inf)
     control_gaps = np.sqrt(weights @ squared_gaps / np.where(energies, energies, 1))
@@ -270,7 +280,7 @@ def _shared_steps(coarse: Problem, fine: Problem) -> Array:
 
 
 def gain_gaps_by_step(coarse: Riccati, halved: Riccati) -> Array:
-    """The largest relative gap in the gain within each of the `[steps]`, against `halved` steps.
+    """The largest relative gap `[steps]` within each step, between the gain and the `halved` one.
 
     A column of the gain counts as no smaller than its root mean square over the horizon.
     """

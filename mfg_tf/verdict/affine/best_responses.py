@@ -9,6 +9,9 @@ The game has the drift A x + B α + b, the running cost ½ xᵀM x + αᵀL x + 
 the terminal cost ½ xᵀG x + gᵀx, where the couplings b, f, u and g are affine in m and ā. The time
 step is Δ, which is 0 in continuous time, and γ is the discount factor over one step.
 
+The game's `couplings` list b, f, u and g in that order, and its `conditions` list the same terms
+with a planner's externalities added. A `Curve` is a matrix as a function of the instants.
+
 `best_responses_to` chooses who responds: a player who cannot move the mean, a social planner, or
 the decision makers of a game whose Riccati equations are coupled, such as one of N players.
 `limit_responses` is the vanishing discount method, for an undiscounted game that never settles.
@@ -69,7 +72,8 @@ class AffineResponses(ABC):
     """The `mean_gap` of a selfish player who disobeys the planner, if there is a planner."""
 
     @abstractmethod
-    def best(self, instants: Array) -> ResponseMatrices: ...
+    def best(self, instants: Array) -> ResponseMatrices:
+        """The gains and curvatures of the best responses at the `instants`."""
 
     @abstractmethod
     def newton_step(self) -> tuple[Curve, list[Curve]]:
@@ -107,6 +111,7 @@ class _MarkovResponses(AffineResponses):
         self.curves = [response.value for response in for_means + for_gains]
 
     def best(self, instants: Array) -> ResponseMatrices:
+        """The stacked responses. They are cached, since several integrands ask for them."""
         return self.law.game.cached(self, instants, lambda: self._stack(instants))
 
     def _stack(self, instants: Array) -> ResponseMatrices:
@@ -145,9 +150,9 @@ class _MarkovResponses(AffineResponses):
 
 
 class _MeanFieldResponses(AffineResponses):
-    """The control problem of one who chooses the mean control in a game that is not coupled.
+    """The control problem of a player or a planner, in a game whose Riccati equations decouple.
 
-    Its state w ends with y. The control moves only the first `dim` coordinates of w, so only those
+    The state w ends with y. The control moves only the first `dim` coordinates of w, so only those
     rows of the value function's Hessian are needed, and `terminal` holds them at the horizon. Their
     square block, `controlled_hessian`, solves a Riccati equation. Given that block, the remaining
     columns, `cross_hessian`, solve a linear (Sylvester) equation. The feedback of `law` has the
@@ -221,7 +226,9 @@ class _PlayerResponses(_MeanFieldResponses):
         super().__init__(law, np.hstack([game.terminal_hessian[0], on_y]), law.feedback.gain)
 
     def problem(self, instants: Array) -> Regulator:
+        """The player's regulator, in which y follows the closed loop whatever the player does."""
         A, B, M, L, N, *_ = self.game.matrices(instants)
+        # The slopes are the couplings' coefficients, and `under` substitutes ā = −D y in them.
         f, u = (self.game.slopes(coupling, instants) for coupling in self.law.form.couplings[1:3])
         mean_gain = self.law.feedback.mean_gain(instants)
         closed_loop = self.law.closed(instants)
@@ -232,6 +239,7 @@ class _PlayerResponses(_MeanFieldResponses):
         return Regulator(join_blocks(deviation_rows, mean_rows, axis=-2), B, H, L, N)
 
     def best(self, instants: Array) -> ResponseMatrices:
+        """The player's response, whose curvature J at the mean is K itself."""
         K, gain, mean_gap = self.response(instants)
         return ResponseMatrices(K, gain, K, mean_gap, self.game.matrices(instants).N)
 
@@ -300,6 +308,7 @@ class _PlannerResponses(_MeanFieldResponses):
         self.defection = lambda instants: self.player.response(instants)[2]
 
     def problem(self, instants: Array) -> Regulator:
+        """The planner's regulator, whose control is the mean control ā."""
         _, _, M, L, N, *_ = self.game.matrices(instants)
         f, u = (self.game.slopes(coupling, instants) for coupling in self.game.conditions[1:3])
         F, B = self.game.dynamics(instants)
@@ -308,6 +317,7 @@ class _PlannerResponses(_MeanFieldResponses):
         return Regulator(F, B[:, :-1], H, L, N + u.mean_controls)
 
     def best(self, instants: Array) -> ResponseMatrices:
+        """The planner's response for the mean, with a single player's gain on x − m."""
         J, _, mean_gap = self.response(instants)
         return self.player.best(instants)._replace(mean_curvature=J, mean_gap=mean_gap)
 
@@ -344,13 +354,16 @@ class _ConstantResponses(AffineResponses):
 
     def __init__(self, matrices: Array, dim: int) -> None:
         controls = len(matrices)
+        # These are the widths of the five `ResponseMatrices`, and then of Newton's step.
         ends = np.cumsum([controls, dim, controls, dim + 1, controls, dim + 1])
         *self._best, self._newton_step, defection = map(ConstantCurve, np.hsplit(matrices, ends))
         self.defection = defection if defection.value.size else None
         self.curves = []
 
     def best(self, instants: Array) -> ResponseMatrices:
+        """The same matrices at every instant."""
         return ResponseMatrices(*(matrix(instants) for matrix in self._best))
 
     def newton_step(self) -> tuple[Curve, list[Curve]]:
+        """The constant step, which depends on no curve."""
         return self._newton_step, []

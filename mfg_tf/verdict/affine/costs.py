@@ -21,7 +21,9 @@ from a decreasing sequence of discount rates.
 
 A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
 *clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
-horizon. The `instants` are that clock's labels for times. The law's *spread* is S.
+horizon. The `instants` are that clock's labels for times. The law's *spread* is S. Its
+`conditional_laws` are those in each regime, and its `curves` are the functions of time that a
+quadrature must resolve. Its `spectrum` `settles` if every mode of the closed loop decays.
 """
 
 from dataclasses import replace
@@ -79,12 +81,13 @@ def expected_costs(law: Law) -> Array:
     if not has_average_cost(law):
         return exact_costs(law)
     discounted = next(discounted_laws(law))
-    floor = _ROUNDING * _cost_rate_scale(discounted)
+    floor = _ROUNDING * _cost_rate_scale(discounted)  # This is the rounding error of a cost rate.
     if law.spectrum.settles:
         averages = exact_costs(law)
     else:
         rates = list(along_vanishing_discount(law, _cost_rates))
         limit = extrapolated_limit(rates)
+        # Extrapolation amplifies rounding, so the test of convergence allows far more of it.
         averages = np.where(limit.exists(1e4 * floor), limit.value, np.copysign(np.inf, rates[-1]))
     rounding = _ROUNDING * (np.abs(_cost_rates(discounted)) + 100 * floor)
     return np.where(np.abs(averages) <= rounding, 0.0, averages)
@@ -92,6 +95,8 @@ def expected_costs(law: Law) -> Array:
 
 def total_costs(law: OccupationMeasure) -> Array:
     """The undiscounted total costs `[populations]`, with NaN where the total does not converge."""
+    # The floor is the rounding that extrapolation may leave in a cost rate, times the slowest time
+    # constant, over which that rate is paid.
     floor = 1e4 * _ROUNDING * _cost_rate_scale(next(discounted_laws(law))) * law.spectrum.relaxation
     limit = extrapolated_limit(along_vanishing_discount(law, exact_costs))
     totals = np.where(np.abs(limit.value) <= _ROUNDING * floor, 0.0, limit.value)
@@ -123,6 +128,7 @@ def exact_costs(law: Law) -> Array:
     """The costs `[1, populations]` from sigma points, for a law that `has_exact_cost`."""
 
     def expected(instants: Array | None) -> Array:
+        """The running costs at the `instants`, or for None the discounted terminal costs."""
         law_instants = law.game.end if instants is None else instants
         by_regime = []
         for regime_law in law.conditional_laws:
@@ -133,7 +139,8 @@ def exact_costs(law: Law) -> Array:
 
     inputs = law.curves
     if not (law.clock.step or is_polynomial(law.form.mean_costs[0], 2)):
-        # The running cost may have kinks, which the adaptive mesh of its table will resolve.
+        # In continuous time, a cost that is not quadratic may have kinks. It is tabulated, so that
+        # the table's adaptive mesh resolves them.
         # The offset stops that mesh from resolving the rounding of a cost that is near 0.
         offset = 2 * np.abs(expected(law.clock.quadrature([])[0][[0, -1]])).max()
         table = law.clock.tabulate(lambda instants: offset + expected(instants)[..., None], inputs)
@@ -148,6 +155,7 @@ def simulated_costs(law: Law, rng: np.random.Generator, effort: int = 1) -> Arra
     if law.game.has_additive_noise:
         return _gaussian_costs(law, rng, effort)
     instants, weights = _discounted_quadrature(law, law.curves)
+    # The mean is not Gaussian, so its paths are simulated, in equal groups for the replicates.
     paths = int(np.clip(_SAMPLE_SIZE // (len(instants) * law.form.dim), 4 * _REPLICATES, 2**14))
     paths -= paths % _REPLICATES
     estimates = []

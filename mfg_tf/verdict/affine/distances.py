@@ -21,7 +21,9 @@ Equations of the same kind give the displacement of a state by the common noise 
 A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
 *clock* is the kind of time in which it is solved: time steps Δ, continuous time, or an infinite
 horizon. The `instants` below are that clock's labels for times. The law's *spread* is the
-covariance of the players about m.
+covariance of the players about m, and its `conditional_laws` are those in each regime. A feedback
+is α = −η (x − m) − D y for a player's state x, with the *gain* η and the *mean gain* D. A `Curve`
+is a matrix as a function of the instants.
 """
 
 import math
@@ -59,10 +61,10 @@ def feedback_gap(played: Law, reference: Law) -> tuple[float, float]:
     reference_instants = reference.clock.instants(played.clock.times(played_instants))
     squared_gaps, energy = np.zeros([2, form.controls])
     regimes = zip(played.conditional_laws, reference.conditional_laws, strict=True)
-    parts = batches(len(reference_instants), 4 * form.dim**2)
-    for (law, reference_law), rows in product(regimes, parts):
+    batch_rows = batches(len(reference_instants), 4 * form.dim**2)
+    for (law, reference_law), rows in product(regimes, batch_rows):
         instants = reference_instants[rows]
-        points = reference_law.sigma_points(instants).mT
+        points = reference_law.sigma_points(instants).mT  # These match two moments of y.
         n_points = points.shape[-1]
         N = law.game.matrices(played_instants[rows]).N
         if form.is_coupled:  # In such a game N may be singular.
@@ -116,7 +118,8 @@ def _squared_errors(
         instants = np.append(clock.quadrature([moments])[0], law.game.end)
         return instants, _diagonals(moments, instants, law.form.dim)
 
-    # For these laws only the change in E m is measured, by playing the corrected feedback.
+    # The equations for δm do not cover regimes, jumps, multiplicative noise or an infinite mean
+    # square. There only the change in E m is measured, by playing the corrected feedback.
     def corrected_mean_gain(instants: Array) -> Array:
         steps = np.hstack([step(instants) for step in newton_steps])
         return law.feedback.mean_gain(instants) - steps
@@ -212,6 +215,7 @@ def _cross_moment(
 
 
 def _diagonals(curve: Curve, instants: Array, dim: int) -> Array:
+    """The diagonals `[instants, dim]` of a curve of matrices, in batches to save memory."""
     return np.concatenate(
         [np.einsum("kii->ki", curve(instants[rows])) for rows in batches(len(instants), dim**2)]
     )

@@ -17,7 +17,13 @@ A game of finitely many players is also compared with its mean field limit.
 A *law* (`Law`) is an affine game, a feedback, and the moments of a population that plays it. Its
 *clock* is the kind of time in which it is solved: time steps, continuous time, or an infinite
 horizon. The `instants` are that clock's labels for times. The law's *spread* is the covariance of
-x − m. A *gap* is the difference between two controls, such as α* − α.
+x − m. A *gap* is the difference between two controls, such as α* − α. A law's `curves` are the
+functions of time that a quadrature must resolve, and its `conditional_laws` are those in each
+regime. A `Verdict` is the record of all the figures.
+
+One figure is the exploitability without the common noise, for a noise that was added only to
+explore. It needs the *displacement*, which is how far that noise alone has moved a state. If there
+is a planner, another is the *defection*, which is what one player gains by disobeying.
 """
 
 import math
@@ -89,6 +95,8 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
     form = law.form
     has_defection = responses[0].defection is not None
     displacement = []
+    # The figure without the common noise is left unknown in a game that has such a noise, if its
+    # Riccati equations are coupled.
     can_remove_noise = not (form.is_coupled and COMMON_NOISE in form.common_noise_dependencies)
     if law.game.has_noise and can_remove_noise:
         try:
@@ -121,7 +129,7 @@ def judge_exactly(law: Law, costs: list[Estimate]) -> list[Verdict]:
         )
         # A distant mean has a large rounding term in the energy, which must not excuse a wrong η.
         squared_gap += spread_term * rounding / (energy or math.inf)
-        game_energy = undiscounted[4].sum()
+        game_energy = undiscounted[4].sum()  # The rows are those of `_integrands`.
         verdicts.append(
             Verdict(
                 cost=cost,
@@ -270,6 +278,7 @@ def _total_costs(law: Law, costs: list[Estimate]) -> list[float | None]:
 
     An item is None if that total is not finite, or does not apply.
     """
+    # A total can be finite only if the average is 0, and is computed only for a quadratic cost.
     if not (
         has_average_cost(law)
         and has_cost_from_two_moments(law.form)
@@ -292,6 +301,7 @@ def mean_field_figures(law: Law) -> tuple[dict[str, Any], list[str]]:
     if form is None:
         return {}, []
     try:
+        # The limit's cost may not be convex in the control, which is checked at a few times.
         times = np.linspace(0, form.end_time, 7, endpoint=False)
         check_controls(form, form.matrices(times), times)
         if form.horizon.is_infinite:
