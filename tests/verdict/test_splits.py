@@ -94,7 +94,7 @@ def stages(*levels_and_shares):
     ],
 )
 def test_a_split_in_an_earlier_stage_does_not_fail_a_right_answer(epsilon, history, caveat):
-    solution = mfg_tf.solve(linear(epsilon=epsilon))._solution
+    solution = mfg_tf.solve(linear(epsilon=epsilon))._solution.linear
     judged = judge_by_sampling(solution.problem, solution.policy, 0, tolerance=0.5)
     verdict = with_odds_checked(judged, solution, stages(*history), 0.05)
     assert not verdict.objections and verdict.split is None
