@@ -102,9 +102,9 @@ class Riccati:
             raise no_best_response(problem.form, problem.times[:-1], time)
         return cls(problem, improved if gain is None else gain, improved, P, K)
 
-    def at_level(self, epsilon: float) -> "Riccati":
+    def with_noise_level(self, epsilon: float) -> "Riccati":
         """Resizes the problem's common noise to `epsilon`. η, P and K do not depend on it."""
-        return replace(self, problem=self.problem.at_level(epsilon))
+        return replace(self, problem=self.problem.with_noise_level(epsilon))
 
     @cached_property
     def full_gain(self) -> Array:

@@ -292,7 +292,7 @@ def _slopes(problem: Problem, means: Array, controls: Array, widths: list[Array]
             # The first three couplings apply at every step, and g only at the horizon.
             point, (in_mean, in_control) = running if index < 3 else terminal
             by_mean[index] = _jacobian(coupling, point, _MEANS, in_mean)
-            if problem.reads_controls:  # Otherwise no coupling depends on a.
+            if problem.depends_on_mean_control:  # Otherwise no coupling depends on a.
                 by_control[index] = _jacobian(coupling, point, _CONTROLS, in_control)
     return Slopes(CouplingValues(*by_mean), CouplingValues(*by_control))
 

@@ -122,7 +122,7 @@ def euler(
         running_cost=cost_at_means(*form.running),
         terminal_cost=cost_at_means(*form.terminal),
         noise=_common_noise(form, as_function(form.common_noise, COMMON_NOISE), uncoupled.times),
-        reads_controls=any(MEAN_CONTROLS in vector.reads for vector in vectors),
+        depends_on_mean_control=any(MEAN_CONTROLS in vector.reads for vector in vectors),
         populations=tuple(
             PopulationCosts(
                 population.name,

@@ -90,7 +90,7 @@ def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
 
 
 def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
-    """Returns C and D at any `times` within the horizon."""
+    """Returns C and D at any `multiplied` within the horizon."""
     clock = ContinuousClock(np.array([0, form.end_time]))
     return _noise_matrices(AffineGame(form, clock), clock.horizon - times)
 
@@ -163,9 +163,11 @@ def _with_noise_cost(form: Form, next_value: Formula) -> Form:
             by_state_name = dict(zip(form.motions, noise.parts, strict=True))
             loading = Vector([by_state_name[name] for name in population.states])
             if not loading.is_zero:
-                Pv = tensors.product(tensors.index(next_value, (block, block)), loading.formula)
-                half_v = tensors.times(constant(0.5), loading.formula)
-                formula = tensors.plus(formula, tensors.product(half_v, Pv))
+                Pv = tensors.matrix_product(
+                    tensors.index(next_value, (block, block)), loading.formula
+                )
+                half_v = tensors.multiplied(constant(0.5), loading.formula)
+                formula = tensors.plus(formula, tensors.matrix_product(half_v, Pv))
         running = split_cost(cost.key, formula, population.states | population.controls, at_means)
         populations.append(population._replace(running=running._replace(is_reward=cost.is_reward)))
     return replace(form, populations=populations)

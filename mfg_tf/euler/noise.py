@@ -42,7 +42,7 @@ class IsotropicNoise:
         """E⁻¹ as a 1 × 1 matrix, for Girsanov's likelihood ratio. It is None if ε = 0."""
         return np.array([[1 / self.epsilon]]) if self.epsilon else None
 
-    def at_level(self, epsilon: float) -> "IsotropicNoise":
+    def with_noise_level(self, epsilon: float) -> "IsotropicNoise":
         """Returns the noise of a stage of continuation, whose size is `epsilon`."""
         return replace(self, epsilon=epsilon)
 
@@ -114,7 +114,7 @@ class MatrixNoise:
             return None
         return np.linalg.inv(self.loading)
 
-    def at_level(self, epsilon: float) -> "MatrixNoise":
+    def with_noise_level(self, epsilon: float) -> "MatrixNoise":
         """Returns the noise of a stage of continuation, whose size is `epsilon`."""
         return replace(self, epsilon=epsilon)
 

@@ -113,7 +113,7 @@ class Problem:
     """The terminal cost of a finite horizon, or what stands for the rest of an infinite one."""
     rebuild: Callable[[Steps], "Problem"]
     """Discretises the same game on other steps."""
-    reads_controls: bool = False
+    depends_on_mean_control: bool = False
     """Whether a coupling depends on the mean control ā."""
     is_isotropic: bool = False
     """Whether the gain is stored as a scalar. Every matrix but Σ must then be a multiple of I."""
@@ -241,9 +241,9 @@ class Problem:
         """The same problem with its known costs, and no user's function that measures them."""
         return replace(self, form=replace(self.form, box=None))
 
-    def at_level(self, epsilon: float) -> "Problem":
+    def with_noise_level(self, epsilon: float) -> "Problem":
         """Returns the game with its common noise resized to `epsilon`, for continuation."""
-        return replace(self, noise=self.noise.at_level(epsilon))
+        return replace(self, noise=self.noise.with_noise_level(epsilon))
 
     @property
     def control_blocks(self) -> list[slice]:

@@ -150,7 +150,7 @@ class Sorter:
         self._check_degree(node, 2 * max(base))
         terms = {2 * degree: tensors.elementwise("square", term) for degree, term in base.items()}
         if len(base) == 2:
-            terms[1] = tensors.times(constant(2), tensors.times(base[0], base[1]))
+            terms[1] = tensors.multiplied(constant(2), tensors.multiplied(base[0], base[1]))
         return terms
 
     def _power(self, node: Formula, base: Terms, exponents: Array) -> Terms:
@@ -199,7 +199,7 @@ def _simplified(node: Formula, parts: list[Formula]) -> Formula:
     is_linear = node.operation in _LINEAR or node.operation == "where"
     operands = parts[1:] if node.operation == "where" else parts  # This leaves out the condition.
     if node.operation == "multiply":
-        formula = tensors.times(*parts)
+        formula = tensors.multiplied(*parts)
     elif node.operation in ("add", "subtract") and parts[1].is_zero:
         formula = tensors.stretched(parts[0], node.shape)
     elif node.operation == "add" and parts[0].is_zero:
@@ -212,7 +212,7 @@ def _simplified(node: Formula, parts: list[Formula]) -> Formula:
 
 
 def matrix_of(term: Formula, sizes: dict[str, int], times: Array) -> Array:
-    """Computes the matrix of a vector `term` that is linear in some sources, at the `times`.
+    """Computes the matrix of a vector `term` that is linear in some sources, at the `multiplied`.
 
     Column j is the term's value at the j-th unit vector. `sizes` has the length of each source, in
     the order of the columns. The result has the shape `[steps or 1, rows, columns]`, with one step

@@ -22,7 +22,7 @@ from mfg_tf.language.algebra import REARRANGEMENTS
 from mfg_tf.language.formulas import PYTHON, Formula, combine, constant, walk
 from mfg_tf.language.parsing import parse_formula
 from mfg_tf.language.scopes import Scope
-from mfg_tf.language.tensors import compare, elementwise, gathered, product, transposed
+from mfg_tf.language.tensors import compare, elementwise, gathered, matrix_product, transposed
 
 _SLOPES = {
     "sin": ["cos(x)"], "cos": ["-sin(x)"], "tan": ["1 + y * y"],
@@ -89,7 +89,7 @@ def _pull_back(node: Formula, position: int, adjoint: Formula, has_branches: boo
     if operation == "matmul":
         return _through_product(node, position, adjoint)
     if operation == "inv":  # For Y = X⁻¹ with the adjoint G, that of X is −Yᵀ G Yᵀ.
-        contribution = product(product(transposed(node), adjoint), transposed(node))
+        contribution = matrix_product(matrix_product(transposed(node), adjoint), transposed(node))
         return elementwise("negative", contribution)
     if operation in ("minimum", "maximum"):
         is_first = compare("less_equal" if operation == "minimum" else "greater_equal", *node.parts)
@@ -120,16 +120,16 @@ def _masked(value: Formula, condition: Formula, keeps_true: bool = True) -> Form
 def _through_elementwise(node: Formula, position: int, adjoint: Formula) -> Formula:
     """Multiplies `adjoint` by the partial derivative of an elementwise `node` in one operand."""
     if node.operation == "multiply":
-        return tensors.times(adjoint, node.parts[1 - position])
+        return tensors.multiplied(adjoint, node.parts[1 - position])
     if node.operation == "square":
-        return tensors.times(tensors.times(constant(2), adjoint), node.parts[0])
+        return tensors.multiplied(tensors.multiplied(constant(2), adjoint), node.parts[0])
     if node.operation == "divide":
         if position == 1:  # The derivative of y = x / z in z is −y / z.
-            adjoint = elementwise("negative", tensors.times(adjoint, node))
+            adjoint = elementwise("negative", tensors.multiplied(adjoint, node))
         return elementwise("divide", adjoint, node.parts[1])
     if node.operation == "interp":
         slopes = partial(node.function, gives_slopes=True)
-        return tensors.times(adjoint, combine("slope", node.shape, slopes, *node.parts))
+        return tensors.multiplied(adjoint, combine("slope", node.shape, slopes, *node.parts))
     if node.operation not in _SLOPES:
         raise Jump(node)
     scope = Scope()
@@ -138,7 +138,9 @@ def _through_elementwise(node: Formula, position: int, adjoint: Formula) -> Form
     # `as_saved` turns off the refusal of ambiguous notation, since these formulas are meant
     # elementwise whatever the shapes.
     with as_saved():
-        return tensors.times(adjoint, parse_formula(key, _SLOPES[node.operation][position], scope))
+        return tensors.multiplied(
+            adjoint, parse_formula(key, _SLOPES[node.operation][position], scope)
+        )
 
 
 def _inverse_positions(node: Formula) -> Array:
@@ -153,8 +155,12 @@ def _through_product(node: Formula, position: int, adjoint: Formula) -> Formula:
     """The chain rule for C = A B with the adjoint G: that of A is G Bᵀ, and that of B is Aᵀ G."""
     other = node.parts[1 - position]
     if not adjoint.shape:  # C is a dot product.
-        return tensors.times(adjoint, other)
+        return tensors.multiplied(adjoint, other)
     left, right = (adjoint, other) if position == 0 else (other, adjoint)
     if len(other.shape) == 1:  # The adjoint of the matrix is an outer product.
-        return tensors.times(tensors.as_column(left), right)
-    return product(left, transposed(right)) if position == 0 else product(transposed(left), right)
+        return tensors.multiplied(tensors.as_column(left), right)
+    return (
+        matrix_product(left, transposed(right))
+        if position == 0
+        else matrix_product(transposed(left), right)
+    )

@@ -143,7 +143,7 @@ class _Parser:
                     self._flag(node, notation.ambiguity_in_column_by_row(*sides))
                 if len(left.shape) == 1:
                     self._rows.add(node)
-                return tensors.product(*sides)
+                return tensors.matrix_product(*sides)
         raise self._not_arithmetic(node)
 
     def _build(self, node: ast.expr, visit: Visit) -> Formula:
@@ -161,7 +161,7 @@ class _Parser:
                 sides = [visit(side) for side in (node.left, *node.comparators)]
                 self._flag(node, notation.ambiguity_in_shapes(sides))
                 names = [_COMPARISONS[type(sign)] for sign in node.ops]
-                return reduce(tensors.times, map(tensors.compare, names, sides, sides[1:]))
+                return reduce(tensors.multiplied, map(tensors.compare, names, sides, sides[1:]))
             case ast.Attribute(attr="T"):
                 self._rows.add(node)
                 return tensors.transposed(visit(node.value))

@@ -110,7 +110,7 @@ class FiniteTimeline(Timeline):
 
 
 def _missing_row(name: str, table: Formula, position: Formula, times: Array) -> str | None:
-    """Says why `position` picks no row of the `table` at one of the `times`, if that is so."""
+    """Says why `position` picks no row of the `table` at one of the `multiplied`, if that is so."""
     positions, rows = _values(position, times), table.shape[0]
     is_whole = np.abs(positions - positions.round()) < _WHOLE_TOLERANCE
     if not is_whole.all():

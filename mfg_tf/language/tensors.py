@@ -77,7 +77,7 @@ def plus(left: Formula, right: Formula) -> Formula:
     return right if left.is_zero else left if right.is_zero else elementwise("add", left, right)
 
 
-def times(left: Formula, right: Formula) -> Formula:
+def multiplied(left: Formula, right: Formula) -> Formula:
     """The elementwise product, which leaves out a factor that is 1."""
     for factor, other in ((left, right), (right, left)):
         is_one = factor.value is not None and (factor.value == 1).all()
@@ -95,7 +95,7 @@ def summed(formula: Formula, shape: tuple[int, ...] = ()) -> Formula:
     return combine("sum", shape, lambda value: arrays.reshape(total(value, axes), shape), formula)
 
 
-def product(left: Formula, right: Formula) -> Formula:
+def matrix_product(left: Formula, right: Formula) -> Formula:
     """The matrix, matrix-vector or dot product `left @ right`."""
     if not left.shape or not right.shape or left.shape[-1] != right.shape[0]:
         shapes = f"{list(left.shape)} and {list(right.shape)}"

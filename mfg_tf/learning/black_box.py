@@ -70,7 +70,7 @@ class BoxPilot(Pilot):
         Such a game would otherwise get one path, too few to average out the box's own noise. So the
         increments are drawn as if the common noise had the size 1.
         """
-        return paired_increments(problem.at_level(1))
+        return paired_increments(problem.with_noise_level(1))
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
         """Returns Z `[steps, paths, controls]` on the simulated `paths`, and its average."""

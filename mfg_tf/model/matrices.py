@@ -73,7 +73,7 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
         """Returns ½ |`term` + `shift`|²."""
         inside = tensors.plus(_applied(term.matrix, x), term.mean_field)
         square = tensors.elementwise("square", tensors.plus(shift, inside) if shift else inside)
-        return tensors.times(constant(0.5), tensors.summed(square))
+        return tensors.multiplied(constant(0.5), tensors.summed(square))
 
     running_cost = tensors.plus(half_square(offset, alpha), half_square(running))
     key = " or ".join(term.key for term in (running, offset) if term.key) or "game.running_cost"
@@ -85,7 +85,7 @@ def read_matrices(game: Game, syntax: Mapping[str, Syntax]) -> Model:
     velocity = tensors.plus(_applied(drift.matrix, x), _applied(B, alpha))
     velocity = tensors.plus(velocity, drift.mean_field)
     private, common = _applied(sigma * np.eye(1), dB), _applied(epsilon * np.eye(1), dW)
-    change = tensors.times(velocity, variable("dt", formulas.DT))
+    change = tensors.multiplied(velocity, variable("dt", formulas.DT))
     change = tensors.plus(tensors.plus(change, private), common)
     motion = Motion(drift.key or "game.drift", velocity, private, common, change)
     states_and_controls = {"x": x}, {"alpha": alpha}
@@ -161,8 +161,8 @@ def _applied(matrix: Array, vector: Formula) -> Formula:
     if not matrix.any():
         return tensors.zeros(vector.shape if is_number else (len(matrix),))
     if is_number:
-        return tensors.times(constant(small.item()), vector)
-    return tensors.product(constant(matrix), vector)
+        return tensors.multiplied(constant(small.item()), vector)
+    return tensors.matrix_product(constant(matrix), vector)
 
 
 def _with_box(model: Model, box: Any, is_plain: bool, has_costs: bool) -> Model:

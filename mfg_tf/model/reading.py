@@ -49,10 +49,10 @@ from mfg_tf.language.tensors import (
     concatenate,
     elementwise,
     index,
+    multiplied,
     plus,
     stretched,
     summed,
-    times,
     zeros,
 )
 from mfg_tf.model import rules, slips
@@ -270,8 +270,12 @@ class _EquationReader:
         for name, formula in (variables | {"t": variable("t", TIME), "dt": declared.dt}).items():
             scope.define(name, formula)
         for name, rate in rates.items():
-            mean = times(constant(rate), constant(1) if declared.is_discrete_time else declared.dt)
-            scope.define(name, elementwise("add", mean, times(constant(rate**0.5), noises[name])))
+            mean = multiplied(
+                constant(rate), constant(1) if declared.is_discrete_time else declared.dt
+            )
+            scope.define(
+                name, elementwise("add", mean, multiplied(constant(rate**0.5), noises[name]))
+            )
         if declared.is_discrete_time:
             scope.withhold("dt", rules.NO_DIFFERENTIAL_IN_DISCRETE_TIME)
         if "T" not in scope.known and "T" not in declared.owners:
@@ -339,7 +343,9 @@ class _EquationReader:
         if self.declared.is_discrete_time:
             self._dates.next_values[name] = stretched(right_side, shape)
             return plus(
-                times(elementwise("subtract", without_differential, current), self.declared.dt),
+                multiplied(
+                    elementwise("subtract", without_differential, current), self.declared.dt
+                ),
                 with_differential,
             )
         if not terms[0].is_zero:

@@ -122,7 +122,7 @@ def _social_optimum(
 
 def _best_basin(riccati: Riccati, best: _Iterate, heartbeat: Heartbeat) -> _Iterate:
     """Searches for other basins around the `best` plan, and again around each better one."""
-    noise_free = riccati.problem.at_level(0)
+    noise_free = riccati.problem.with_noise_level(0)
     gain = riccati.full_gain
     for _ in range(_MOST_SEARCHES):
         searched = best

@@ -86,7 +86,7 @@ def stiff_directions(problem: Problem, backbone: Backbone, sample: MeanPaths) ->
             spread = rms(apply(np.linalg.pinv(basis), paths.deviations.controls))
             units = _PERTURBATION * spread * basis
             misses = [_misses(problem, backbone, paths, units, _recover_over_horizon)]
-            if problem.reads_controls:  # Some coupling depends on the mean control.
+            if problem.depends_on_mean_control:  # Some coupling depends on the mean control.
                 misses.append(2 * _misses(problem, backbone, paths, units, _recover_in_step))
             return basis @ _basis_of_large_misses(np.concatenate(misses))
     return basis[:, :0]
@@ -281,7 +281,7 @@ class SecantEstimator(NamedTuple):
             v = cast(self.directions[:, index], m)
             width = cast(self.control_width[index], m)
             drift_slope = added_J = added_W = 0.0
-            if problem.reads_controls:  # Otherwise no coupling depends on a.
+            if problem.depends_on_mean_control:  # Otherwise no coupling depends on a.
                 drift_slope, state_slope, control_slope = (
                     (coupling(times, m, a + width * v) - coupling(times, m, a - width * v))
                     / (2 * width)

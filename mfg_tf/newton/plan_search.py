@@ -362,7 +362,7 @@ def check_bounded_below(riccati: Riccati, towards: MeanPaths | None = None) -> N
     """
     if not riccati.problem.objective.has_merit_function:
         return
-    problem = riccati.problem.at_level(0)
+    problem = riccati.problem.with_noise_level(0)
     gain = riccati.full_gain
     resting = resting_policy(problem, gain)
     start = paths_of(problem, resting)

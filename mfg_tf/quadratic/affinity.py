@@ -32,7 +32,7 @@ from mfg_tf.language.formulas import (
     variable,
     walk,
 )
-from mfg_tf.language.tensors import concatenate, elementwise, index, plus, product
+from mfg_tf.language.tensors import concatenate, elementwise, index, matrix_product, plus
 from mfg_tf.model.python_terms import PythonTerm
 from mfg_tf.model.vectors import Vector
 from mfg_tf.quadratic import deciders
@@ -98,7 +98,7 @@ def without_python(form: Form) -> Form:
         slopes = index(fit, (slice(None), slice(-1)))
         offsets = index(fit, (slice(None), -1))
         _, means = call.parts
-        fits[call] = plus(product(slopes, means), offsets)
+        fits[call] = plus(matrix_product(slopes, means), offsets)
     return form.rewritten(Substitution(fits))
 
 

@@ -163,7 +163,7 @@ def planned_couplings(form: Form) -> list[Vector]:
     start = 0
     for key, drift in b.parts:
         costate = variable("λ", COSTATES, drift.shape, start)
-        hamiltonian_terms.append((key, tensors.summed(tensors.times(costate, drift))))
+        hamiltonian_terms.append((key, tensors.summed(tensors.multiplied(costate, drift))))
         start += costate.size
     drift_gradient = gradient_of_sum(hamiltonian_terms).values()
     drift_externality = Vector([("the derivative of a drift", part) for part in drift_gradient])

@@ -46,7 +46,7 @@ from mfg_tf.language.formulas import (
     constant,
     variable,
 )
-from mfg_tf.language.tensors import concatenate, elementwise, product, zeros
+from mfg_tf.language.tensors import concatenate, elementwise, matrix_product, zeros
 from mfg_tf.model import game, rules
 from mfg_tf.model.game import Model, Outline, Variables, total_size
 from mfg_tf.model.vectors import KeyedFormulas, Vector
@@ -124,7 +124,9 @@ class Market(NamedTuple):
     def coupling(self, prices: Variables) -> Formula:
         """Returns the auctioneer's coupling u = S z − w p, the linear coefficient of its cost."""
         weighted_prices = self.weighted(concatenate(list(prices.values())))
-        return elementwise("subtract", product(constant(self.scales), self.gap), weighted_prices)
+        return elementwise(
+            "subtract", matrix_product(constant(self.scales), self.gap), weighted_prices
+        )
 
 
 class Regime(NamedTuple):

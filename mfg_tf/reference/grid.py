@@ -213,7 +213,7 @@ def _solve_step(
     the costate s at this step, and the next mean m′.
     """
     problem = riccati.problem
-    depends_on_mean_control = problem.reads_controls
+    depends_on_mean_control = problem.depends_on_mean_control
 
     def couplings(means: Array, controls: Array) -> list[Array]:
         """Returns the drift's term b, and the coefficients f and u of the costs fᵀx and uᵀα."""

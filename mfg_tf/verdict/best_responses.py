@@ -120,7 +120,7 @@ class PlayerResponse:
         backward_pass = partial(self._backward_pass, paths, couplings, correction)
         antithetic = self._antithetic_variate(paths, couplings, rng)
         intercepts, newton_steps = backward_pass(antithetic)
-        if problem.reads_controls and problem.epsilon:
+        if problem.depends_on_mean_control and problem.epsilon:
             # There is common noise, and a coupling depends on the mean control. That can amplify
             # the policy's errors in the antithetic variate. So the linearised game's variate is
             # tried too, and the mix with the least variance is kept.

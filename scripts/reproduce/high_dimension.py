@@ -34,7 +34,7 @@ def _estimator_variances(dim: int) -> dict[str, float]:
     learner, first = begin("benchmarks/sparse_12", game | sizes)
     *_, (state, _) = training_iterations(learner, first)
     assert state.proxies is not None
-    weights, found = learner.sampler.weights(state.proxies), {}
+    weights, found = learner.sampler.girsanov_weights(state.proxies), {}
     draw = learner.sampler.draw(state.weights, state.proxies, weights, 2)
     draw = draw._replace(scaling=draw.scaling / draw.scaling)  # The player's own state, unscaled.
     for name in ("exploration", "corrected", "noiseless"):

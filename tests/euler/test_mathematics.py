@@ -116,7 +116,9 @@ def test_the_weights_average_one_and_centre_the_tilted_noise(tilted):
     sampler = learner.sampler
     raw = np.exp(sampler.log_weights(state.proxies.tilt, sampler.noise))
     assert raw.mean() == pytest.approx(1, abs=0.015)
-    paths = sampler.draw(state.weights, state.proxies, sampler.weights(state.proxies), 4).paths
+    paths = sampler.draw(
+        state.weights, state.proxies, sampler.girsanov_weights(state.proxies), 4
+    ).paths
     end = paths.shocks.numpy().sum(axis=0)[:, 0]
     assert end.mean() > 0.3
     assert np.mean(paths.weights[0] * end) == pytest.approx(0, abs=0.02)
@@ -124,7 +126,7 @@ def test_the_weights_average_one_and_centre_the_tilted_noise(tilted):
 
 def frozen_paths(tilted):
     learner, (_, state, _) = tilted
-    weights = learner.sampler.weights(state.proxies)
+    weights = learner.sampler.girsanov_weights(state.proxies)
     return learner, state, learner.sampler.draw(state.weights, state.proxies, weights, 3)
 
 
@@ -184,7 +186,9 @@ def test_particles_tend_to_the_exact_population_like_one_over_root_m(tilted):
         return float(
             cost(
                 state.weights,
-                cost.prepare(state.weights, draw._replace(paths=few, players=players), None, ()),
+                cost.prepare(
+                    state.weights, draw._replace(paths=few, private_draws=players), None, ()
+                ),
             )
         )
 

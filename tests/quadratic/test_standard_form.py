@@ -157,7 +157,7 @@ def test_common_noise_that_reads_the_mean_sets_the_spread_and_not_the_feedback()
     ids=["weighted", "joint"],
 )
 def test_the_papers_loop_takes_the_general_form(settings):
-    game = random_affine(1, reads_controls=False)
+    game = random_affine(1, depends_on_mean_control=False)
     game = replace(game, arrays=game.arrays | {"E": np.array([[1.5, 0.5], [-0.3, 1.2]])})
     equilibrium = solve(game.config() | {"paths": 8192} | settings)
     assert gap_to_dense(game, equilibrium) < 0.05

@@ -64,7 +64,7 @@ def main():
     found = {"correlation": np.corrcoef(noise[:, :128].ravel(), noise[:, 128:].ravel())[0, 1]}
     for name, learner in (("many", many), ("one", one)):
         proxies = Proxies(*(learner.replicas.scatter(x.astype("float32")) for x in (means, tilt)))
-        draw = learner.sampler.draw(weights, proxies, learner.sampler.weights(proxies), 2)
+        draw = learner.sampler.draw(weights, proxies, learner.sampler.girsanov_weights(proxies), 2)
         with context.collect_graphs() as preparing:
             bank = learner.bank(weights, draw)
         with context.collect_graphs() as stepping:

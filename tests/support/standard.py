@@ -84,7 +84,7 @@ class Affine:
         return {"game": in_units(written | game, **units or {}), "time_steps": self.steps}
 
 
-def random_affine(seed, reads_controls=True, coupling=0.5):
+def random_affine(seed, depends_on_mean_control=True, coupling=0.5):
     """M is indefinite, and both noises are rectangular. One game in three has no common noise."""
     rng = np.random.default_rng(seed)
     dim, controls, private, common = rng.integers(1, 4, 4)
@@ -108,7 +108,7 @@ def random_affine(seed, reads_controls=True, coupling=0.5):
     for name, size in {"b": dim, "f": dim, "u": controls, "g": dim, "c": 1}.items():
         arrays |= {
             f"{name}_m": draw(size, dim, size=coupling),
-            f"{name}_a": reads_controls * draw(size, controls, size=0.4 * coupling),
+            f"{name}_a": depends_on_mean_control * draw(size, controls, size=0.4 * coupling),
             f"{name}_0": draw(size),
             f"{name}_1": draw(size),
         }

@@ -89,7 +89,7 @@ def allows_girsanov_weights(problem: Problem) -> bool:
     """
     has_suitable_noise = problem.noise.inverse is not None or not problem.epsilon
     seeks_nash = problem.objective.is_best_response_fixed_point
-    depends_on_mean_control = problem.reads_controls
+    depends_on_mean_control = problem.depends_on_mean_control
     return has_suitable_noise and seeks_nash and not depends_on_mean_control
 
 

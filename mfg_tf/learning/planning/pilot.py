@@ -11,8 +11,9 @@ linearised about its paths, which gives an affine intercept that is called the *
 on which the model will be fitted.
 
 The pilot uses only NumPy. Its noise is always the same, so the settings that follow from it do not
-depend on the run's seed. Throughout, `epsilon` is the size of the common noise, which `at_level`
-changes. A `Walk` is a simulation of the mean, with the intercepts and controls along its paths.
+depend on the run's seed. Throughout, `epsilon` is the size of the common noise, which
+`with_noise_level` changes. A `Walk` is a simulation of the mean, with the intercepts and controls
+along its paths.
 """
 
 import contextlib
@@ -94,7 +95,7 @@ class Pilot:
         A move is accepted only if it brings the intercept closer to its best response. Otherwise
         the next move is shorter.
         """
-        riccati = self.riccati.at_level(epsilon)
+        riccati = self.riccati.with_noise_level(epsilon)
         problem = riccati.problem
         increments = self._increments(problem)
 
@@ -207,7 +208,7 @@ class NewtonPilot(Pilot):
 
     def _find_backbone_paths(self, epsilon: float) -> PilotPaths:
         """Finds the backbone, simulates it, and measures Newton's step on those paths."""
-        riccati = self.riccati.at_level(epsilon)
+        riccati = self.riccati.with_noise_level(epsilon)
         problem, gain = riccati.problem, riccati.full_gain
         offset = 0 * self._first_offset()
         if not problem.epsilon:  # One path shows no slope in the mean, so there is no backbone.

@@ -178,7 +178,7 @@ class _ActiveSubspace:
 
         # Any direction can reach a coupling through the mean control, or through a planner's
         # costate. And a direction that matters only to a small population could be missed.
-        depends_on_mean_control = problem.reads_controls
+        depends_on_mean_control = problem.depends_on_mean_control
         planner_moves_drift = problem.objective.pull_back
         needs_all = depends_on_mean_control or planner_moves_drift or problem.populations
         rank = 0 if needs_all else int(np.sum(eigenvalues > 1e-9 * eigenvalues[0]))

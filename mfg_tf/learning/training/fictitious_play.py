@@ -118,7 +118,7 @@ class WeightedSampler:
         """
         assert state.proxies is not None
         if girsanov is None:
-            girsanov = self.weights(state.proxies)
+            girsanov = self.girsanov_weights(state.proxies)
         iteration = state.iteration + 1
         sample_size = effective_sample_size(girsanov)
         notes = []
@@ -150,7 +150,7 @@ class WeightedSampler:
         """Returns log w `[1, paths]`, before it is normalised."""
         return tf.reduce_sum(self.log_likelihood_ratios(tilt, noise), axis=0, keepdims=True)
 
-    def weights(self, proxies: Proxies) -> Array:
+    def girsanov_weights(self, proxies: Proxies) -> Array:
         """Runs step 1, and returns the Girsanov weights w, which average 1 over all the paths."""
         logs = self.replicas.gather(self._log_weights(proxies.tilt, self.noise)).astype(float)
         with np.errstate(invalid="ignore"):
@@ -289,7 +289,7 @@ class WeightedThenDirectSampler:
         """Runs an iteration of either sampler. A result with no proxies makes the switch final."""
         if state.proxies is None:
             return self.direct.iterate(state, epsilon, fit_model)
-        girsanov = self.weighted.weights(state.proxies)
+        girsanov = self.weighted.girsanov_weights(state.proxies)
         sample_size = effective_sample_size(girsanov)
         bank_size = self.setup.bank_size
         share = averaging_weight(state.iteration + 1, self.setup.config.averaging_rate)

@@ -268,7 +268,7 @@ def _warm_start(setup: Setup, earlier: Policy, epsilon: float) -> Weights:
 
     The paths are those of this game, with common noise of size `epsilon`.
     """
-    problem = setup.problem.at_level(epsilon)  # This sets the size of the common noise.
+    problem = setup.problem.with_noise_level(epsilon)  # This sets the size of the common noise.
     config, model = setup.config, setup.model
     steps = setup.fitted_steps
     batch = min(config.adam.batch, 256)

@@ -207,7 +207,9 @@ class Monitor:
     def _simulate_in_numpy(self, weights: Weights, anchor: "Anchor") -> _Simulation:
         with self.model.using(weights):
             policy = self.model.policy()
-        problem = self.problem.at_level(anchor.epsilon)  # This sets the size of the common noise.
+        problem = self.problem.with_noise_level(
+            anchor.epsilon
+        )  # This sets the size of the common noise.
         means, intercepts, *_ = walk(problem, policy, self.increments)  # It is Euler's scheme.
         anchor_intercepts = np.array(
             [anchor.policy.intercept(step, means[step]) for step in range(problem.steps)]
@@ -244,7 +246,7 @@ class Anchor:
     @cached_property
     def linearisation(self) -> Linearisation:
         """The game linearised about those paths."""
-        return Linearisation.of(self.monitor.riccati.at_level(self.epsilon), self.sample)
+        return Linearisation.of(self.monitor.riccati.with_noise_level(self.epsilon), self.sample)
 
     @cached_property
     def policy(self) -> Policy:

@@ -172,7 +172,7 @@ class NewtonTarget(Target):
             backbone.corrections, problem, sample, gradients, excess=local_jacobians
         )
         newton_step = newton_step_with(martingale)
-        depends_on_mean_control = problem.reads_controls
+        depends_on_mean_control = problem.depends_on_mean_control
         if config.control_variate and depends_on_mean_control:
             # A steep dependence on the mean control magnifies the model's errors in the variate. So
             # the variate is mixed with a linear function of the shocks, in the ratio that has least
@@ -252,7 +252,9 @@ def _rises_with_tails(anchor: Anchor, model_weights: Weights) -> bool:
     monitor = anchor.monitor
     if not anchor.epsilon:
         return True
-    problem = monitor.problem.at_level(anchor.epsilon)  # This sets the size of the common noise.
+    problem = monitor.problem.with_noise_level(
+        anchor.epsilon
+    )  # This sets the size of the common noise.
     n_paths = _TAIL_SAMPLE_FACTOR * monitor.increments.shape[1]
     plain = draw_increments(problem, np.random.default_rng(1), n_paths)
     with contextlib.suppress(InputError), np.errstate(all="ignore"):

@@ -58,7 +58,7 @@ class Draw(NamedTuple):
     """One bank of `paths` of the mean, with the players who respond to them."""
 
     paths: Paths
-    players: Tensor
+    private_draws: Tensor
     """The players' initial states and private shocks, as `draw_players` returns them."""
     scaling: Tensor
     """The factor by which tilted fictitious play scales the players' states, and otherwise 1."""
