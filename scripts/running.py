@@ -24,7 +24,11 @@ def fresh_folder(name: str) -> Path:
 
 
 def train_command(config: str, workdir: Path, *settings: str) -> list[str]:
-    flags = [f"--config={config}", f"--workdir={workdir}", *(f"--set={one}" for one in settings)]
+    flags = [
+        f"--config={config}",
+        f"--workdir={workdir}",
+        *(f"--set={setting}" for setting in settings),
+    ]
     return [sys.executable, "-m", "mfg_tf.train", *flags]
 
 

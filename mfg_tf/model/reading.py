@@ -287,7 +287,10 @@ class _EquationReader:
             problem = "give the Python function a name under game.definitions, and use that name"
             raise bad_value(key, value, problem)
         if isinstance(value, dict | None):
-            raise bad_value(key, value, "in a game written as equations, write one formula")
+            problem = "in a game written as equations, write one formula"
+            if key.startswith("game.definitions."):
+                problem += ', or {python: "module:function"}'
+            raise bad_value(key, value, problem)
         formula = read_formula(key, value, self._scope)
         if TIME in formula.reads:
             self._time_dependent.append((key, value))

@@ -26,7 +26,9 @@ def rows(folder: Path) -> Iterator[list[str]]:
 
     points = {"t": interbank.TIMES, "reserve": 0, "E[reserve]": 1}
     eta = mfg_tf.solve("interbank").act(points)["borrow"].to_numpy() - 1
-    ours, theirs = (_gap(one, interbank_eta(interbank.TIMES)) for one in (eta, interbank.solve()))
+    ours, theirs = (
+        _gap(answer, interbank_eta(interbank.TIMES)) for answer in (eta, interbank.solve())
+    )
     yield _ours("interbank", f"error {ours}", folder)
     yield _theirs("interbank", "`solve_ivp` by hand", f"error {theirs}", interbank.solve, folder)
 
@@ -37,7 +39,7 @@ def _gap(found: Array, other: Array) -> str:
 
 def _ours(game: str, result: str, folder: Path) -> list[str]:
     workdirs = (folder / f"peer-{game}-{i}" for i in range(_PROCESSES))
-    commands = [train_command(game, one, "report=false") for one in workdirs]
+    commands = [train_command(game, workdir, "report=false") for workdir in workdirs]
     return _row(f"{game}, by mfg_tf", result, partial(mfg_tf.solve, game), commands, folder)
 
 
@@ -50,5 +52,7 @@ def _row(
     name: str, result: str, call: Callable[[], object], commands: list[list[str]], folder: Path
 ) -> list[str]:
     each = f"{1e3 * np.median(timeit.repeat(call, number=1, repeat=_CALLS)):.1f} ms a call"
-    seconds, memory = np.median([metered(one, folder / "peers.log") for one in commands], axis=0)
+    seconds, memory = np.median(
+        [metered(command, folder / "peers.log") for command in commands], axis=0
+    )
     return [name, ", ".join(filter(None, [each, result])), f"{seconds:.1f}", f"{memory:.2f}"]

@@ -36,12 +36,13 @@ def rows(folder: Path) -> Iterator[list[str]]:
 
     settings = [BASE | changes for changes in TENFOLD.values()]
     runs = [
-        training_iterations(*begin("quickstart", one | {"iterations": _ROUNDS})) for one in settings
+        training_iterations(*begin("quickstart", setting | {"iterations": _ROUNDS}))
+        for setting in settings
     ]
     times = np.diff([[next(run)[1].seconds for run in runs] for _ in range(_ROUNDS)], axis=0)
     ratios, memories = np.median(times / times[:, :1], axis=0), []
-    for i, (name, one) in enumerate(zip(TENFOLD, settings, strict=True)):
-        flags = (f"{key}={value}" for key, value in one.items())
+    for i, (name, setting) in enumerate(zip(TENFOLD, settings, strict=True)):
+        flags = (f"{key}={value}" for key, value in setting.items())
         memories.append(train("quickstart", folder / name, *flags, "iterations=1")[1])
         yield [
             f"an iteration, ten times {name}" if i else "an iteration in d = 4",

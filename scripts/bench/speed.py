@@ -33,8 +33,10 @@ def product_rate(size: int = 2048) -> float:
 def flops_an_iteration(learner: Any) -> float:
     """Of the network's matrix products alone: two passes to sample, and three to train."""
     config, weights = learner.config, learner.model.intercept.named
-    matrices = [one for name, one in weights.items() if name.startswith(("kernel", "direct"))]
-    products = sum(np.prod(one.shape) for one in matrices) + np.prod(weights["linear"].shape[1:])
+    matrices = [weight for name, weight in weights.items() if name.startswith(("kernel", "direct"))]
+    products = sum(np.prod(matrix.shape) for matrix in matrices) + np.prod(
+        weights["linear"].shape[1:]
+    )
     passes = 2 * config.paths + 3 * config.adam.steps * config.adam.batch
     return float(2 * products * passes * config.time_steps)
 

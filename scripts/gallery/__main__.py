@@ -15,7 +15,9 @@ from scripts.running import PICTURES
 
 def main() -> None:
     PAGE.write_bytes(page().encode())
-    drawers: dict[str, Callable[[], Figure]] = {one: partial(pictures.game, one) for one in ENTRIES}
+    drawers: dict[str, Callable[[], Figure]] = {
+        name: partial(pictures.game, name) for name in ENTRIES
+    }
     drawers |= {"readme": pictures.readme, "black_box": pictures.black_box}
     for name in sys.argv[1:] or drawers:
         (PICTURES / f"{name}.png").write_bytes(png(drawers[name]()))

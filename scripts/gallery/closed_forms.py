@@ -59,7 +59,9 @@ def _discounted(_: Equilibrium) -> Comparison:
 def _mean_variance(found: Equilibrium) -> Comparison:
     """efficient frontier"""
     table = found.vary("aversion", [1, 1.3, 2, 3, 5, 10])
-    means, spreads = (table["wealth", one].to_numpy(float) for one in ("mean", "spread"))
+    means, spreads = (
+        table["wealth", statistic].to_numpy(float) for statistic in ("mean", "spread")
+    )
     frontier = (means - np.exp(0.02 * 5)) ** 2 / np.expm1(5 * (0.06 / 0.2) ** 2)
     return Comparison("mean wealth", "variance", means, spreads**2, frontier)
 

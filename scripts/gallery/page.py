@@ -48,7 +48,9 @@ def _equations(name: str) -> Iterator[str]:
         return
     yield from (f"{left} = {right}" for left, right in game.definitions.items())
     sections: list[Any] = [game, *game.populations.values()]
-    for one in sections:
-        yield from (f"{left} = {right}" for left, right in one.dynamics.items())
-        yield from (f"{key} = {getattr(one, key)}" for key in _PAYMENTS if getattr(one, key))
+    for section in sections:
+        yield from (f"{left} = {right}" for left, right in section.dynamics.items())
+        yield from (
+            f"{key} = {getattr(section, key)}" for key in _PAYMENTS if getattr(section, key)
+        )
     yield from game.clearing or []

@@ -25,9 +25,9 @@ def game(name: str, overrides: dict[str, Any] | None = None) -> Figure:
     figure, axes = panels(count, width=3.8)
     _draw_players(found, entry.players, axes)
     paths, own = found.simulate(8), form.symbols.states | form.symbols.controls
-    for one, result in zip(axes[len(entry.players) :], entry.results, strict=False):
-        one.plot(paths.times[: len(paths[result])], paths[result], color="C3", linewidth=0.8)
-        one.set(xlabel="t", ylabel=f"E[{result}]" if result in own else result)
+    for panel, result in zip(axes[len(entry.players) :], entry.results, strict=False):
+        panel.plot(paths.times[: len(paths[result])], paths[result], color="C3", linewidth=0.8)
+        panel.set(xlabel="t", ylabel=f"E[{result}]" if result in own else result)
     if has_law:
         axes[-1].hist(found.simulate(4000).means[-1, :, 0], 50, density=True)
         axes[-1].set(xlabel=f"mean {entry.players[0]} at the horizon", ylabel="density")
@@ -39,11 +39,11 @@ def game(name: str, overrides: dict[str, Any] | None = None) -> Figure:
 def _draw_players(found: mfg_tf.Equilibrium, labels: dict[int, str], axes: list[Any]) -> None:
     path = found.simulate(1, seed=3, players=30)
     assert path.players is not None
-    for one, (component, label) in zip(axes, labels.items(), strict=False):
+    for panel, (component, label) in zip(axes, labels.items(), strict=False):
         states = path.players.states[:, 0, :, component]
-        one.plot(path.times, states, color="C0", alpha=len(states.T) ** -0.35, linewidth=0.8)
-        one.plot(path.times, path.means[:, 0, component], color="C3", label="mean")
-        one.set(xlabel="t", ylabel=label)
+        panel.plot(path.times, states, color="C0", alpha=len(states.T) ** -0.35, linewidth=0.8)
+        panel.plot(path.times, path.means[:, 0, component], color="C3", label="mean")
+        panel.set(xlabel="t", ylabel=label)
     axes[0].legend(frameon=False)
 
 

@@ -51,8 +51,8 @@ def variances() -> Figure:
     dims = [3, 6, 9, 12, 16, 18, 21, 24]
     found = [_estimator_variances(dim) for dim in dims]
     for name in found[0]:
-        axes.semilogy(dims, [one[name] for one in found], "o-", label=name)
-        print(f"  {name}: {', '.join(f'{one[name]:.3g}' for one in found)} in d = {dims}")
+        axes.semilogy(dims, [run[name] for run in found], "o-", label=name)
+        print(f"  {name}: {', '.join(f'{run[name]:.3g}' for run in found)} in d = {dims}")
     axes.set(xlabel="dimension", ylabel="variance of the weighted cost", xticks=dims)
     axes.legend(frameon=False)
     return figure

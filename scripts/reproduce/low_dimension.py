@@ -143,12 +143,12 @@ def common_noise_errors() -> Figure:
     """Algorithm 3's error with the gain known, and trained jointly"""
     figure, axes = panels(2, 2)
     styles = {"riccati": ("known", "o-"), "joint": ("trained jointly", "s-")}
-    for one, (kappa, rate) in zip(axes, ((10, 1.0), (10, 1.1), (2, 1.0), (2, 1.1)), strict=True):
+    for panel, (kappa, rate) in zip(axes, ((10, 1.0), (10, 1.1), (2, 1.0), (2, 1.1)), strict=True):
         for gain, (label, style) in styles.items():
             curves = run(
                 "paper/algorithm3", kappa, gain=gain, averaging_rate=rate, paths=SAMPLE.paths
             )
-            one.semilogy(
+            panel.semilogy(
                 _numbers(curves.training),
                 curves.training,
                 style,
@@ -160,7 +160,7 @@ def common_noise_errors() -> Figure:
                 f"error {curves.training[3]:.4f} at iteration 4 "
                 f"and {curves.training[-1]:.4f} at the end, gain error {curves.gain_error:.1g}"
             )
-        one.set(title=f"κ = {kappa}, ϖ = {rate:g}", xlabel="iteration", ylabel="error")
+        panel.set(title=f"κ = {kappa}, ϖ = {rate:g}", xlabel="iteration", ylabel="error")
     full = run("paper/algorithm3", 10, iterations=5).training
     axes[0].semilogy(_numbers(full), full, "k.-", label="known, 400,000 paths")
     print(f"  κ = 10, ϖ = 1, gain known, 400,000 paths: errors {np.round(full, 4)}")
@@ -186,12 +186,12 @@ def both_noises_errors() -> Figure:
                 many | {"averaging_rate": 1.1, "estimator": "exploration"},
             ),
         ]
-        for one, label, overrides in settings:
+        for setting, label, overrides in settings:
             curves = run("paper/algorithm2", kappa, **overrides)
-            (line,) = one.semilogy(
+            (line,) = setting.semilogy(
                 _numbers(curves.training), curves.training, "o-", label=label, markersize=4
             )
-            one.semilogy(_numbers(curves.fresh), curves.fresh, "--", color=line.get_color())
+            setting.semilogy(_numbers(curves.fresh), curves.fresh, "--", color=line.get_color())
             print(
                 f"  κ = {kappa}, {label}: {curves.training[-1]:.3f} on training noise, "
                 f"{curves.fresh[-1]:.3f} on fresh"

@@ -48,16 +48,16 @@ def histograms() -> Figure:
                 *begin("paper/selection", {"averaging_rate": rate})
             )
         ]
-        for one, number in zip(axes[row * len(_SHOWN) :], _SHOWN, strict=False):
+        for panel, number in zip(axes[row * len(_SHOWN) :], _SHOWN, strict=False):
             record = records[number - 1]
-            one.hist(record.terminal_quantiles, np.linspace(-0.9, 0.5, 36), density=True)
-            one.axvline(-0.5144, color="C3", linewidth=1)
-            one.set_title(
+            panel.hist(record.terminal_quantiles, np.linspace(-0.9, 0.5, 36), density=True)
+            panel.axvline(-0.5144, color="C3", linewidth=1)
+            panel.set_title(
                 f"ϖ = {rate}, n = {number}, ESS {record.effective_sample_size:.0f}",
                 fontsize="small",
             )
             print(
-                f"  {one.get_title()}: mean {np.mean(record.terminal_quantiles):.3f} "
+                f"  {panel.get_title()}: mean {np.mean(record.terminal_quantiles):.3f} "
                 f"± {np.std(record.terminal_quantiles):.3f}"
             )
     figure.supxlabel("terminal mean; red: the potential's minimum")

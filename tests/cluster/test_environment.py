@@ -30,7 +30,10 @@ def script(text, *arguments):
         ("mfg_tf --version", f"mfg-tf {mfg_tf.__version__}"),
         ("mfg_tf --help", "mfg-tf train --config="),
         ("mfg_tf.train --help", "--print_config"),
-        *[(f"mfg_tf {one} -h", f"mfg-tf {one} --") for one in ("evaluate", "sweep", "selftest")],
+        *[
+            (f"mfg_tf {command} -h", f"mfg-tf {command} --")
+            for command in ("evaluate", "sweep", "selftest")
+        ],
     ],
 )
 def test_help_and_the_version_are_no_errors(words, shown):
@@ -104,9 +107,9 @@ def test_keras_on_another_back_end_is_named(monkeypatch):
 
 def free_addresses(count):
     servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
-    addresses = [f"127.0.0.1:{one.getsockname()[1]}" for one in servers]
-    for one in servers:
-        one.close()
+    addresses = [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
+    for server in servers:
+        server.close()
     return addresses
 
 

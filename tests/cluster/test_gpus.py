@@ -77,7 +77,7 @@ def test_a_larger_batch_keeps_the_weighted_phase_and_fits_a_small_card():
     job = planned(Hardware(1, True), algorithm=2)
     assert job.plan.parts.bank_paths(job.config) == job.config.paths > 50_000
     large = {"name": "benchmarks/full_rank_32", "sampling": "weighted"}
-    job, plain = (planned(Hardware(1, one), **large) for one in (True, False))
+    job, plain = (planned(Hardware(1, flag), **large) for flag in (True, False))
     assert plain.config.adam.batch < job.config.adam.batch < 16 * plain.config.adam.batch
     assert estimate_gb(job.config, job.plan.problem, job.plan.parts) <= 4
 
@@ -139,7 +139,9 @@ def two_gpus(monkeypatch):
 
 def test_gpus_are_named_and_counted_over_all_workers(two_gpus):
     def strategy(replicas, *devices):
-        extended = SimpleNamespace(worker_devices=[f"/task:0/device:{one}" for one in devices])
+        extended = SimpleNamespace(
+            worker_devices=[f"/task:0/device:{device}" for device in devices]
+        )
         return SimpleNamespace(num_replicas_in_sync=replicas, extended=extended)
 
     assert (name_devices(None), hardware_of(None)) == ("Mock", (1, True))

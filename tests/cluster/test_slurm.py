@@ -125,7 +125,7 @@ def test_the_users_sbatch_options_prevail(submitted):
     assert len({line.partition("=")[0] for line in lines}) == len(lines)
     assert {"#SBATCH --cpus-per-task=8", "#SBATCH --job-name=mine"} < set(lines)
     assert "#SBATCH --time=2:00:00" in lines
-    assert "--cpus-per-task=8 " in next(one for one in script.splitlines() if one[:4] == "srun")
+    assert "--cpus-per-task=8 " in next(line for line in script.splitlines() if line[:4] == "srun")
 
 
 def test_a_job_asks_for_the_memory_of_its_largest_run(submitted, program):

@@ -5,7 +5,7 @@ import pytest
 
 from mfg_tf.euler.conditions import average_slopes, jacobians_at
 from mfg_tf.euler.problem import MeanPaths
-from tests.support.games import equations, for_ever, problem_of
+from tests.support.games import equations, infinite_game, problem_of
 
 DYNAMICS = {"dx": "(u + sin(E[x])) * dt + 0.3 * dB"}
 
@@ -41,7 +41,9 @@ def test_a_finite_horizon_is_reliable_to_its_end_and_discounts_its_terminal_cost
 @pytest.mark.parametrize("discount", [0, 0.5])
 def test_the_reliable_steps_of_a_truncated_horizon_carry_the_weight_of_all_time(discount):
     cost = "u^2 / 2 + x^2 + x * (sin(2 * E[x]) - 1)"
-    problem = problem_of(for_ever(discount=discount, dynamics={"dx": "u * dt"}, running_cost=cost))
+    problem = problem_of(
+        infinite_game(discount=discount, dynamics={"dx": "u * dt"}, running_cost=cost)
+    )
     all_time = problem.dt / -np.expm1(-discount * problem.dt) if discount else 1
     assert problem.head < problem.steps and not problem.ending.has_final_mean
     assert problem.dt * problem.ending.head_discounts.sum() == pytest.approx(all_time)

@@ -153,7 +153,7 @@ def test_a_sweep_shows_the_reward(tmp_path):
     ]
     summaries = [mfg_tf.solve(firms(horizon=T)).summary for T in (2, 3)]
     headings = [
-        str(one.header) for one in write_sweep_results(points, summaries, tmp_path)[0].columns
+        str(column.header) for column in write_sweep_results(points, summaries, tmp_path)[0].columns
     ]
     assert "reward" in headings and "cost" not in headings
 
@@ -176,6 +176,6 @@ def test_people_are_shown_the_reward(tmp_path):
     assert "<th>reward</th><td>-0." in page and "maximises their own reward" in page
     tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()["tensors"]
     assert {"iteration/reward", "verdict/reward"} <= set(tags)
-    assert not any("cost" in one for one in tags)
+    assert not any("cost" in name for name in tags)
     evaluated = run("evaluate", f"--workdir={tmp_path}", "--effort=1").stdout
     assert "reward -0." in evaluated and "cost" not in evaluated

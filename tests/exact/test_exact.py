@@ -138,8 +138,8 @@ def test_a_bend_that_is_late_far_narrow_or_at_the_start_is_not_taken_for_affine(
 
 def test_a_planner_with_a_python_coupling_has_the_formulas_optimum():
     python, formula = (
-        mfg_tf.solve(tracking(one, 1, None, 1, 0.5), overrides={"game.objective": "social"})
-        for one in (lambda t, m: np.sin(t) - m / 2, "sin(t) - m / 2")
+        mfg_tf.solve(tracking(coupling, 1, None, 1, 0.5), overrides={"game.objective": "social"})
+        for coupling in (lambda t, m: np.sin(t) - m / 2, "sin(t) - m / 2")
     )
     np.testing.assert_allclose(python.policy(0.2), formula.policy(0.2), rtol=1e-9)
     assert python.policy(0).loc["alpha"].iloc[:2].sum() == pytest.approx(-np.tanh(0.5) / 2)

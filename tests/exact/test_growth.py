@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 
 import mfg_tf
-from tests.support.games import for_ever
+from tests.support.games import infinite_game
 
 
 def asset(growth=1.03, reward="0.1 * k - i^2 / 2", noise="", **game):
-    return for_ever(
+    return infinite_game(
         discount=0,
         discount_factor=0.95,
         states=["k"],
@@ -68,7 +68,7 @@ def test_a_debt_that_no_cost_counts_is_kept_stable(penalty, game):
     """Hall's consumer spends their income, and the interest on their assets."""
     names = {"states": ["a"], "controls": ["c"], "discount": 0, "discount_factor": 1 / 1.05}
     dynamics = {"a'": "1.05 * (a + 1 - c)"}
-    config = for_ever(**names, dynamics=dynamics, running_cost="(c - 3)^2" + penalty, **game)
+    config = infinite_game(**names, dynamics=dynamics, running_cost="(c - 3)^2" + penalty, **game)
     policy = mfg_tf.solve(config).policy()
     np.testing.assert_allclose(policy[["a", "1"]], [[0.05 / 1.05, 1]], rtol=1e-5)
 
@@ -96,7 +96,7 @@ def test_robust_control_is_refused_past_its_breakdown_point():
 
 
 def tracking(volatility, discount=0.05):
-    return for_ever(
+    return infinite_game(
         discount=discount,
         factors=["z"],
         common_noises=["W"],
@@ -131,7 +131,7 @@ def assert_reward(config, expected):
 
 
 def linear_asset(drift, reward="x - u^2 / 2", **game):
-    return for_ever(initial={"x": 1}, dynamics={"dx": drift}, running_reward=reward, **game)
+    return infinite_game(initial={"x": 1}, dynamics={"dx": drift}, running_reward=reward, **game)
 
 
 def asset_reward(rate):
@@ -163,7 +163,7 @@ def test_a_noisy_asset_keeps_its_covariance_with_a_price():
     dynamics = {"dx": "(0.04 * x + u) * dt + 0.2 * x * dW", "dz": "-z * dt + 0.1 * z * dW"}
     names = {"factors": ["z"], "initial": {"x": 1, "z": 1}, **NOISES["W"]}
     q = 1 / (0.1 - 0.04 + 1 - 0.02)
-    config = for_ever(**names, dynamics=dynamics, running_reward="x * z - u^2 / 2")
+    config = infinite_game(**names, dynamics=dynamics, running_reward="x * z - u^2 / 2")
     assert_reward(config, q + q**2 / 2 / (0.1 + 2 - 0.01))
 
 
@@ -174,7 +174,7 @@ def test_a_noisy_asset_that_outgrows_the_discount_is_refused():
 
 def dividend(drift, reward="z + x - u^2 / 2", **game):
     dynamics = {"dx": "(u - x) * dt", "dz": drift}
-    return for_ever(
+    return infinite_game(
         factors=["z"], initial={"z": 1}, dynamics=dynamics, running_reward=reward, **game
     )
 
@@ -209,7 +209,7 @@ def test_a_factor_that_makes_the_cost_infinite_is_named(config):
 def test_rates_that_are_too_far_apart_are_named_as_a_cause():
     names = {"states": ["x", "y"], "controls": ["u", "v"], "discount": 0}
     cost = "u^2 + 1e6 * x^2 + v^2 + 1e-8 * y^2"
-    config = for_ever(**names, dynamics={"dx": "u * dt", "dy": "v * dt"}, running_cost=cost)
+    config = infinite_game(**names, dynamics={"dx": "u * dt", "dy": "v * dt"}, running_cost=cost)
     with pytest.raises(mfg_tf.InputError, match=r"fastest rate of 1000.*more slowly than the rest"):
         mfg_tf.solve(config)
 

@@ -14,9 +14,9 @@ from mfg_tf.exact.law_selection import law_over_time, occupation_of
 from mfg_tf.exact.occupation import OccupationMeasure
 from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import play_with_finite_population, verdict_on
-from tests.support.games import for_ever, run
+from tests.support.games import infinite_game, run
 
-STORAGE = for_ever(
+STORAGE = infinite_game(
     factors=["d"],
     private_noises=["B"],
     common_noises=["W"],
@@ -26,7 +26,7 @@ STORAGE = for_ever(
     running_cost="price * u + u^2 / 4 + x^2 / 2",
     discount=0.5,
 )
-UNSTABLE = for_ever(
+UNSTABLE = infinite_game(
     initial={"x": 1}, dynamics={"dx": "(0.5 * x + u) * dt"}, running_cost="(x - E[x])^2 + u^2"
 )
 
@@ -37,7 +37,7 @@ def changed(config, **game):
 
 def herding(pull, weight=1.5):
     cost = f"u^2 / 2 + x^2 / 2 - {weight} * x * E[x]"
-    return for_ever(
+    return infinite_game(
         initial={"x": 1}, dynamics={"dx": f"(u + {pull} * E[x]) * dt"}, running_cost=cost
     )
 
@@ -65,7 +65,7 @@ def test_a_game_with_no_coupling_is_scipys_regulator(rate, is_discrete_time, see
         time = {"dynamics": {"dx": "(A @ x + B @ u) * dt + 0.3 * dw"}, "discount": rate}
         shaken = 0.09 * np.trace(P) / (rate or 1)
     found = mfg_tf.solve(
-        for_ever(
+        infinite_game(
             states={"x": 3},
             controls={"u": 2},
             private_noises={"w": 3},
@@ -94,8 +94,8 @@ def test_a_stable_game_is_the_limit_of_long_horizons(objective):
     )
     assert ever.summary["cost"] == pytest.approx(long.summary["cost"], rel=1e-7)
     ten = [
-        play_with_finite_population(one._solution.linear, 10, 0, 1).cost.value
-        for one in (ever, long)
+        play_with_finite_population(run._solution.linear, 10, 0, 1).cost.value
+        for run in (ever, long)
     ]
     assert ten[0] == pytest.approx(ten[1], rel=1e-7) != ever.summary["cost"]
 
@@ -125,7 +125,7 @@ def test_the_stabilising_equilibrium_is_not_the_limit_of_long_horizons():
 def test_the_verdict_measures_a_spoilt_feedback(part):
     solution = mfg_tf.solve(STORAGE)._solution.linear
     law = occupation_of(solution.law)
-    gain, mean_gain = (one.value for one in law.feedback)
+    gain, mean_gain = (curve.value for curve in law.feedback)
     factors = {"gain": (1.2, 1), "slope": (1, [1, 1.1, 1]), "constant": (1, [1, 1, 0])}[part]
     feedback = FeedbackGains(
         ConstantCurve(factors[0] * gain), ConstantCurve(factors[1] * mean_gain)
@@ -140,7 +140,7 @@ def test_the_verdict_measures_a_spoilt_feedback(part):
     def size(own, mean):
         return np.sqrt(np.mean((points @ mean.T) ** 2) + (own @ spread @ own.T).item())
 
-    played = [one.value for one in feedback]
+    played = [curve.value for curve in feedback]
     truth = size(played[0] - gain, played[1] - mean_gain) / size(*played)
     assert truth > 0.02
     assert verdict.control_error == pytest.approx(truth, rel=0.15)
@@ -212,7 +212,7 @@ def test_every_spelling_of_for_ever_is_one_config(horizon):
 
 def test_the_steady_state_tells_what_settles_from_what_grows():
     """The players follow a random walk with a trend, at the rate η, so their gap to it settles."""
-    config = for_ever(
+    config = infinite_game(
         factors=["z", "c", "s"],
         private_noises=["B"],
         common_noises=["W"],
@@ -235,7 +235,7 @@ def test_the_steady_state_under_a_noise_that_multiplies_a_factor():
         dynamics = {"dx": "u * dt", "dz": f"{drift} * dt + 0.3 * z * dW"}
         game = {"factors": ["z"], "common_noises": ["W"], "initial": {"z": 1}, "dynamics": dynamics}
         return (
-            mfg_tf.solve(for_ever(**game, running_cost="u^2 + (x - z)^2"))
+            mfg_tf.solve(infinite_game(**game, running_cost="u^2 + (x - z)^2"))
             .steady_state()
             .at["z", "std"]
         )
@@ -272,7 +272,7 @@ def test_a_run_is_saved_and_reported(config, tmp_path):
         np.testing.assert_allclose(copy.moments([3, 500]), found.moments([3, 500]), atol=1e-9)
     page = (tmp_path / "report.html").read_text()
     titles = "The steady state", "The policy", "Impulse responses", "The transition", "The game"
-    places = [page.index(f"<h2>{one}") for one in titles]
+    places = [page.index(f"<h2>{title}") for title in titles]
     assert places == sorted(places)
     assert f"<td>{found.steady_state().at['price', 'mean']:.6g}<" in page
     with pytest.raises(mfg_tf.InputError, match=r"different game: game\.horizon"):
@@ -290,7 +290,7 @@ def test_comparative_statics_are_of_the_steady_state():
 def random_game(seed, decades):
     """The same game for a seed, in units that are up to so many `decades` from 1."""
     rng = np.random.default_rng(seed)
-    n, k, f = (int(one) for one in rng.integers(1, 4, 3))
+    n, k, f = (int(size) for size in rng.integers(1, 4, 3))
     shapes = {"A": [n, n], "B": [n, k], "C": [n, n], "F": [n, f], "Z": [f, f], "Y": [f, n]}
     shapes |= {"K": [n, n], "U": [k, k], "V": [k, f], "G": [n, n]}
     parameters = {name: rng.normal(size=shape) / 3 for name, shape in shapes.items()}
@@ -314,7 +314,9 @@ def random_game(seed, decades):
     names = {"states": {"x": n}, "controls": {"u": k}, "factors": {"z": f}}
     names |= {"private_noises": ["_b"], "common_noises": ["_w"], "parameters": parameters}
     objective = "nash" if seed % 5 else "social"
-    return for_ever(**names, **time, objective=objective, running_cost=f"{cost} * ({paid})"), cost
+    return infinite_game(
+        **names, **time, objective=objective, running_cost=f"{cost} * ({paid})"
+    ), cost
 
 
 def test_a_random_game_has_no_deviation_that_pays_or_is_refused_in_any_units():

@@ -9,14 +9,14 @@ from mfg_tf.exact.law_selection import law_of
 from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.verdict.judging import verdict_on
 from mfg_tf.views.text import closing_lines
-from tests.support.games import converged, for_ever
+from tests.support.games import converged, infinite_game
 
 A, B = np.eye(2, k=1), np.array([[0.0], [1.0]])
 
 
 def undiscounted(dynamics, cost, **game):
     game = {"discount": 0, "initial": {"x": 1}, "dynamics": dynamics} | game
-    return converged(for_ever(running_cost=cost, **game))
+    return converged(infinite_game(running_cost=cost, **game))
 
 
 def flock(cost="(x - E[x])^2 + u^2", dx="u * dt + dB", **game):
@@ -45,7 +45,9 @@ def test_a_double_integrator_in_discrete_time():
 def test_the_total_reward_is_in_the_closing_lines_and_the_report(tmp_path):
     """The value is −(x − 3)²."""
     game = {"discount": 0, "initial": {"x": 1}, "dynamics": {"dx": "u * dt"}}
-    summary = mfg_tf.solve(for_ever(**game, running_reward="-u^2 - (x - 3)^2"), tmp_path).summary
+    summary = mfg_tf.solve(
+        infinite_game(**game, running_reward="-u^2 - (x - 3)^2"), tmp_path
+    ).summary
     assert (str(summary["reward"]), summary["total_reward"]) == ("0.0", pytest.approx(-4))
     lines = [" ".join(line.split()) for line in closing_lines(summary)]
     assert {"reward 0, as a long-run average", "total reward -4 (exact)"} <= set(lines)
@@ -131,7 +133,7 @@ def test_seasons_that_alternate():
 def test_an_average_cost_that_is_infinite_has_not_converged():
     game = {"states": ["x", "y"], "private_noises": ["B"], "running_cost": "u^2 + x^2 + y^2"}
     summary = mfg_tf.solve(
-        for_ever(discount=0, dynamics={"dx": "u * dt", "dy": "dB"}, **game)
+        infinite_game(discount=0, dynamics={"dx": "u * dt", "dy": "dB"}, **game)
     ).summary
     assert (summary["status"], summary["cost"]) == ("not_converged", np.inf)
     assert "the cost is not finite" in summary["advice"][0]

@@ -109,7 +109,7 @@ def test_a_game_that_is_hardly_nonlinear_has_the_affine_answer(more, bound, obje
         for term in ("", " + 1e-12 * x * sin(E[x])")
     )
     assert found._solution.linear.law is None
-    first, second = (one.moments(times) for one in (found, exact))
+    first, second = (run.moments(times) for run in (found, exact))
     np.testing.assert_allclose(
         *(x.xs("mean", axis=1, level=1) for x in (first, second)), atol=bound
     )
@@ -129,7 +129,7 @@ def test_the_learner_takes_a_private_noise_that_multiplies(settings):
     found = converged(game(dx, cost + " + 1e-6 * x * sin(E[x])" * (not settings), 8) | settings)
     assert found.summary["iterations"] > 1
     means = exact.simulate(200).means[4]
-    learnt, true = (one.control(4, means + 0.3, means) for one in (found, exact))
+    learnt, true = (run.control(4, means + 0.3, means) for run in (found, exact))
     assert np.linalg.norm(learnt - true) < 0.02 * np.linalg.norm(true)
     assert found.summary["cost"] == pytest.approx(exact.summary["cost"], rel=0.01)
 

@@ -13,7 +13,7 @@ from mfg_tf.exact.law_selection import law_of
 from mfg_tf.feedbacks.exact import exact_solution
 from mfg_tf.reference import solve_grid
 from mfg_tf.verdict.judging import verdict_on
-from tests.support.games import converged, equations, for_ever
+from tests.support.games import converged, equations, infinite_game
 from tests.support.recursion import random_game
 
 START = {"distribution": "uniform", "low": 0, "high": 1}
@@ -95,11 +95,11 @@ def test_three_players_as_one_population_are_the_three_written_out(time):
         np.testing.assert_allclose(apart.policy(t).loc["u0"], expected, rtol=1e-7)
         assert abs(level) > 0.01
     assert apart.summary["cost"] == pytest.approx(3 * together.summary["cost"], rel=1e-7)
-    (one,), (mean, std, spread) = (
+    (first_mean,), (mean, std, spread) = (
         apart.moments([1])["x0"].values,
         together.moments([1])["x"].values[0],
     )
-    np.testing.assert_allclose(one, [mean, np.hypot(std, spread), 0], rtol=1e-7)
+    np.testing.assert_allclose(first_mean, [mean, np.hypot(std, spread), 0], rtol=1e-7)
 
 
 @pytest.mark.parametrize("seed", [1, 16, 22, 37])
@@ -107,8 +107,8 @@ def test_for_ever_is_the_limit_of_long_horizons(seed):
     """In the last three, someone's value is 0 but for rounding."""
     game = random_game(seed, varies=False)["game"]
     long = markov_equilibrium({"game": game | {"horizon": 100}})
-    for one in game["populations"].values():
-        del one["terminal_cost"]
+    for population in game["populations"].values():
+        del population["terminal_cost"]
     ever = markov_equilibrium({"game": game | {"horizon": "infinite"}})
     np.testing.assert_allclose(ever.policy(), long.policy(0), atol=1e-5)
     assert ever.summary["determinacy"] == "unknown"
@@ -156,8 +156,8 @@ def test_the_verdict_rejects_the_mean_field_answer_to_a_major_players_game():
 
     def rates(t, values):
         """The leader's Riccati equation on (y, E[x], 1), against that crowd."""
-        V, (_, x, y, m, one) = values.reshape(3, 3), crowds.policy(t).loc["u"]
-        A = np.array([[0, 0.2, 0], [1.5 + y, 0.5 + x + m, one], [0, 0, 0]])
+        V, (_, x, y, m, constant) = values.reshape(3, 3), crowds.policy(t).loc["u"]
+        A = np.array([[0, 0.2, 0], [1.5 + y, 0.5 + x + m, constant], [0, 0, 0]])
         miss, noise = np.array([1, -0.5, -3 * np.tanh(t / 2)]), np.diag([0, 0, 0.09 * V[0, 0]])
         return -np.ravel(np.outer(miss, miss) + A.T @ V + V @ A - 2 * np.outer(V[0], V[0]) + noise)
 
@@ -177,18 +177,18 @@ def test_the_verdict_sees_a_wrong_feedback(time, fault):
     )
     (gain, mean_gain), is_timed = law.feedback, not law.form.horizon.is_infinite
     wrong = {
-        "the limit's": [lambda at, one=one: one(at * is_timed) for one in limit.feedback],
+        "the limit's": [lambda at, curve=curve: curve(at * is_timed) for curve in limit.feedback],
         "no intercept": [gain, lambda at: mean_gain(at) * [1, 0]],
         "gain": [lambda at: 1.5 * gain(at), mean_gain],
     }[fault]
-    feedback = FeedbackGains(*(law.clock.tabulate(one, law.feedback) for one in wrong))
+    feedback = FeedbackGains(*(law.clock.tabulate(curve, law.feedback) for curve in wrong))
     assert judged_with(equilibrium, feedback).shortfall > 0.05
 
 
 def test_the_verdict_of_a_quiet_game_with_no_discount_sees_its_transition():
     """Any stable feedback pays nothing in the long run."""
     game = {"discount": 0, "players": 2, "initial": {"x": 1}, "dynamics": {"dx": "u * dt"}}
-    equilibrium = markov_equilibrium(for_ever(**game, running_cost="u^2 + x * E[x]"))
+    equilibrium = markov_equilibrium(infinite_game(**game, running_cost="u^2 + x * E[x]"))
     law = equilibrium._solution.linear.law
     slow = law.clock.tabulate(lambda at: law.feedback.mean_gain(at) / 2, [])
     assert judged_with(equilibrium, law.feedback._replace(mean_gain=slow)).shortfall > 0.2
@@ -288,7 +288,7 @@ def test_a_very_cheap_or_dear_control_is_solved(time, weight):
 def test_the_stable_equilibrium_is_found_where_no_cost_asks_for_it():
     game = {"discount": 0, "players": 2, "dynamics": {"dx": "(x + u) * dt"}, "running_cost": "u^2"}
     np.testing.assert_allclose(
-        markov_equilibrium(for_ever(**game)).policy().loc["u"], [-2, 0, 0], atol=1e-9
+        markov_equilibrium(infinite_game(**game)).policy().loc["u"], [-2, 0, 0], atol=1e-9
     )
 
 
@@ -342,7 +342,7 @@ def test_a_saved_run_gives_the_same_players(tmp_path):
     first, again = mfg_tf.solve(config, tmp_path), mfg_tf.load(tmp_path)
     assert again.summary["mean_field_gap"] > 0.01
     np.testing.assert_array_equal(
-        *(one.simulate(3, players=2).players.states for one in (first, again))
+        *(run.simulate(3, players=2).players.states for run in (first, again))
     )
     with pytest.raises(mfg_tf.InputError, match=r"game\.players is 2 there and 3 here"):
         mfg_tf.solve(config, tmp_path, overrides={"game.players": 3})

@@ -46,15 +46,15 @@ def test_two_like_halves_play_as_the_whole(objective):
     means = "((E[x] + E[y]) / 2)", "((E[ux] + E[uy]) / 2)"
     halves = game(**{x: population(x, *terms(x, f"u{x}", *means), initial={x: law}) for x in "xy"})
     whole = game(all=population("x", *terms("x", "ux", "E[x]", "E[ux]"), initial={"x": law}))
-    split, one = (
+    split, together = (
         mfg_tf.solve(config, overrides={"game.objective": objective}) for config in (halves, whole)
     )
     states, means = np.random.default_rng(0).normal(size=[2, 5, 2])
     for step in range(10):
         found = split.control(step, states, means[:, [0, 0]])
-        expected = np.hstack([one.control(step, states[:, [i]], means[:, :1]) for i in (0, 1)])
+        expected = np.hstack([together.control(step, states[:, [i]], means[:, :1]) for i in (0, 1)])
         np.testing.assert_allclose(found, expected, atol=1e-10)
-    cost = pytest.approx(one.summary["cost"], rel=1e-12)
+    cost = pytest.approx(together.summary["cost"], rel=1e-12)
     assert split.summary["population_costs"] == {"x": cost, "y": cost}
 
 
@@ -133,8 +133,8 @@ def test_every_view_names_them_as_text(tmp_path):
     trained = run("train", f"--config={config}", f"--workdir={tmp_path / 'run'}")
     looked = run("evaluate", f"--workdir={tmp_path / 'run'}", "--players=20", "--effort=1")
     for output in (trained.stdout, looked.stdout):
-        for one in (name, "mice"):
-            (line,) = (line for line in output.splitlines() if f"population {one}" in line)
+        for kind in (name, "mice"):
+            (line,) = (line for line in output.splitlines() if f"population {kind}" in line)
             assert "cost" in line and "exploitability" in line
     report = (tmp_path / "run" / "report.html").read_text()
     assert "population &lt;b&gt;big" in report and "<b>" not in report

@@ -57,10 +57,10 @@ def gap(found, exact):
 def test_a_market_is_the_game_with_its_price_solved_for(time, clearing, price, noise, bound):
     """Along a path the two may choose other steps, which leaves the gap of their extrapolation."""
     found, exact = (
-        converged(one(text, noise, **TIMES[time]))
-        for one, text in ((market, clearing), (with_formula, price))
+        converged(pair(text, noise, **TIMES[time]))
+        for pair, text in ((market, clearing), (with_formula, price))
     )
-    moments = [one.moments([0, 0.5, 1, 1.5])[["s", "buy", "p"]] for one in (found, exact)]
+    moments = [run.moments([0, 0.5, 1, 1.5])[["s", "buy", "p"]] for run in (found, exact)]
     assert gap(*moments) < bound
     assert found.summary["cost"] == pytest.approx(exact.summary["cost"], rel=bound)
     assert found.summary["clearing_gap"] < bound
@@ -88,7 +88,7 @@ def test_the_arrays_of_controls_have_no_prices():
         paths.players.controls,
         equilibrium.intercept(0, point),
     )
-    assert equilibrium.gain.shape == (5, 1, 2) and {one.shape[-1] for one in arrays} == {1}
+    assert equilibrium.gain.shape == (5, 1, 2) and {array.shape[-1] for array in arrays} == {1}
     assert equilibrium.control(2, point, point) == pytest.approx(np.array([[0.4]]))
 
 

@@ -46,7 +46,7 @@ def costs_of_deviating(game, equilibrium, start, deviation, together):
         (A, B, M, L, N, _), shift = game.matrices(t), shares * deviation(t)
         a = m @ (on_own + on_mean).T + level.T + together * shift
         alpha = x @ on_own.T + m @ on_mean.T + level.T + shift
-        b, f, u, c = (one(t, m, a) for one in (game.b, game.f, game.u, game.c))
+        b, f, u, c = (term(t, m, a) for term in (game.b, game.f, game.u, game.c))
         paid = np.sum(x * (x @ M / 2 + f), 1) + np.sum(alpha * (x @ L.T + alpha @ N / 2 + u), 1)
         moves = [x @ A.T + alpha @ B.T + b, m @ A.T + a @ B.T + b]
         return np.append(np.exp(-game.discount * t) * (paid + c[:, 0]), moves)
@@ -54,7 +54,7 @@ def costs_of_deviating(game, equilibrium, start, deviation, together):
     first = np.concatenate([np.zeros(3), np.tile(start, 3), np.tile(game.start, 3)])
     last = solve_ivp(rates, [0, game.horizon], first, "DOP853", rtol=1e-10, atol=1e-12).y[:, -1]
     (x, m), idle = last[3:].reshape(2, 3, dim), np.zeros([3, game.controls])
-    g, c = (one(game.horizon, m, idle) for one in (game.g, game.c))
+    g, c = (term(game.horizon, m, idle) for term in (game.g, game.c))
     return last[:3] + np.exp(-game.discount * game.horizon) * (
         np.sum(x * (x @ game.G / 2 + g), 1) + c[:, 0]
     )
@@ -89,7 +89,7 @@ def test_eulers_game_tends_to_the_continuous_one_at_first_order(game, objective)
 
     limit, coarse, fine = figures(None), figures(64), figures(128)
     first, second, extrapolated = (
-        np.linalg.norm(one - limit) for one in (coarse, fine, 2 * fine - coarse)
+        np.linalg.norm(estimate - limit) for estimate in (coarse, fine, 2 * fine - coarse)
     )
     assert np.log2(first / second) == pytest.approx(1, abs=0.1)
     assert extrapolated < 0.1 * second

@@ -40,17 +40,17 @@ def switching(time="continuous", h=(1, 3), more=(), **keys):
 def test_two_equal_regimes_give_the_game_with_one(time):
     two, config = converged(switching(time, [2, 2])), switching(time)
     del config["game"]["regimes"]
-    one = converged(config | {"game": config["game"] | {"parameters": {"h": 2}}})
+    single = converged(config | {"game": config["game"] | {"parameters": {"h": 2}}})
     for regime in ("calm", "storm"):
-        np.testing.assert_allclose(two.policy(0.5, regime=regime), one.policy(0.5), rtol=1e-8)
-    np.testing.assert_allclose(two.moments([0, 1, 1.5]), one.moments([0, 1, 1.5]), atol=1e-7)
-    np.testing.assert_allclose(*(x.impulse_response("W", [0, 1]) for x in (two, one)), atol=1e-8)
-    assert two.summary["cost"] == pytest.approx(one.summary["cost"], rel=1e-8)
+        np.testing.assert_allclose(two.policy(0.5, regime=regime), single.policy(0.5), rtol=1e-8)
+    np.testing.assert_allclose(two.moments([0, 1, 1.5]), single.moments([0, 1, 1.5]), atol=1e-7)
+    np.testing.assert_allclose(*(x.impulse_response("W", [0, 1]) for x in (two, single)), atol=1e-8)
+    assert two.summary["cost"] == pytest.approx(single.summary["cost"], rel=1e-8)
     if "infinite" in TIMES[time].values():
-        np.testing.assert_allclose(two.steady_state(), one.steady_state(), atol=1e-7)
+        np.testing.assert_allclose(two.steady_state(), single.steady_state(), atol=1e-7)
     if time != "long run":
         found = two.value_function(0.5, regime="storm")
-        np.testing.assert_allclose(found, one.value_function(0.5), atol=1e-7)
+        np.testing.assert_allclose(found, single.value_function(0.5), atol=1e-7)
 
 
 def test_fast_switching_averages_the_parameters():
@@ -119,7 +119,7 @@ def test_each_regime_is_exported_under_its_number(tmp_path):
 
     equilibrium = converged(switching(names=[1, 2]))
     equilibrium.export(tmp_path)
-    assert sorted(one.name for one in tmp_path.iterdir()) == [".mfg_tf-exported", "1", "2"]
+    assert sorted(file.name for file in tmp_path.iterdir()) == [".mfg_tf-exported", "1", "2"]
     states = np.full([1, equilibrium.gain.shape[-1]], 0.5, "float32")
     exact = {k: equilibrium.control(7, states, 4 * states, regime=k) for k in (1, 2)}
     assert not np.allclose(exact[1], exact[2], rtol=1e-3)

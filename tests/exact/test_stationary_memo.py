@@ -9,9 +9,9 @@ import pytest
 import mfg_tf
 from mfg_tf.exact import infinite_horizon
 from mfg_tf.exact.infinite_horizon import solve_stationary
-from tests.support.games import for_ever
+from tests.support.games import infinite_game
 
-GAME = for_ever(
+GAME = infinite_game(
     initial={"x": 1}, dynamics={"dx": "u * dt"}, running_cost="x^2 / 2 + u^2 / 2", discount=1
 )
 

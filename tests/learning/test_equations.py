@@ -37,7 +37,7 @@ def test_both_forms_give_one_standard_form(name, matrices):
     rng = np.random.default_rng(0)
     point = rng.normal(size=[21, 3, ours.dim]), rng.normal(size=[20, 3, ours.controls])
     found, expected = (
-        [*one.matrices, *one.field(*point), one.mean_cost(*point)] for one in (ours, theirs)
+        [*run.matrices, *run.field(*point), run.mean_cost(*point)] for run in (ours, theirs)
     )
     for pair in zip(found, expected, strict=True):
         np.testing.assert_allclose(*pair, atol=1e-12)
@@ -151,7 +151,9 @@ def test_a_run_resumes_and_starts_another(mixed_run):
     folder, first = mixed_run
     more = {"accuracy": 0.01, "iterations": len(first.history) + 2, "report": False}
     longer = mfg_tf.solve(folder / "game.json", folder / "run", overrides=more)
-    assert [one.cost for one in longer.history[:-2]] == [one.cost for one in first.history]
+    assert [record.cost for record in longer.history[:-2]] == [
+        record.cost for record in first.history
+    ]
     settings = {"start_from": folder / "run", "iterations": 1, "adam.steps": 2}
     started = mfg_tf.solve(folder / "game.json", overrides=settings)
     assert error_against(solve_grid(folder / "game.json"), started) < 0.03
@@ -219,7 +221,7 @@ def test_a_declared_name_hides_a_built_in_one():
         terminal_cost=0,
     )
     matrices = problem_of(config).matrices
-    assert [one.item() for one in (matrices.B, matrices.M, matrices.N)] == [3, 2, 2]
+    assert [matrix.item() for matrix in (matrices.B, matrices.M, matrices.N)] == [3, 2, 2]
 
 
 def test_the_order_of_declaration_is_part_of_a_run(tmp_path):

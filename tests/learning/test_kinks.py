@@ -140,10 +140,10 @@ def test_the_learner_holds_at_kinks_in_several_directions():
     config = {"game": game, "time_steps": STEPS, "iterations": 40, "adam": {"batch": 64}}
     cap = read_config(CAP, {"game.dynamics": CLIFF["game"]["dynamics"]})
     parts = [exact_policy(cap), *[exact_policy(CLIFF)] * 2]
-    gain = U * np.concatenate([one.gain for one in parts], axis=2) @ U.T
+    gain = U * np.concatenate([part.gain for part in parts], axis=2) @ U.T
 
     def intercept(k, m):
-        return np.hstack([one.intercept(k, m @ U[:, [i]]) for i, one in enumerate(parts)]) @ U.T
+        return np.hstack([part.intercept(k, m @ U[:, [i]]) for i, part in enumerate(parts)]) @ U.T
 
     found = mfg_tf.solve(config)
     error = control_error(config, Policy(found.gain, found.intercept), Policy(gain, intercept))

@@ -28,7 +28,7 @@ START = np.array([1, -2])
 @pytest.fixture
 def typed(tmp_path):
     def write(**lines):
-        text = "".join(f"  {key}: {one}\n" for key, one in (LINES | lines).items())
+        text = "".join(f"  {key}: {text}\n" for key, text in (LINES | lines).items())
         (path := tmp_path / "game.yaml").write_text(f"time_steps: 50\ngame:\n{text}", "utf-8")
         return path
 

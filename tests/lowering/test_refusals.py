@@ -35,7 +35,7 @@ REFUSALS = {
     "running_cost=u^2 + W": ("enters as dW",),
     "running_cost=u^2 / t": ("running_cost", "not finite at t = 0"),
     "running_cost=u^2 + x * log(E[x])": ("running_cost is not finite", "m = [0]"),
-    "running_cost={python: 'a:b'}": ("Python needs a game written as matrices",),
+    "running_cost={python: 'a:b'}": ("give the Python function a name under game.definitions",),
     "states={x: 2}": ("running_cost", "one number", "sum(x^2)"),
     "terminal_cost=x^2 + u^2": ("terminal_cost", "'u^2'", "no control at the horizon", "move it"),
     "terminal_cost=x * p;definitions.p=2 * E[u]": ("terminal_cost", "game.definitions.p", "E[u]"),
@@ -72,9 +72,9 @@ REFUSALS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("settings", "parts"), REFUSALS.items(), ids=lambda one: str(one)[:40])
+@pytest.mark.parametrize(("settings", "parts"), REFUSALS.items(), ids=lambda value: str(value)[:40])
 def test_a_refusal_names_the_key_the_term_the_rule_and_the_fix(settings, parts):
-    overrides = parse_overrides(f"game.{one}" for one in settings.split(";"))
+    overrides = parse_overrides(f"game.{setting}" for setting in settings.split(";"))
     with pytest.raises(InputError, match=r"^game") as caught:
         match_job(read_config(equations(), overrides), None)
     rest = str(caught.value)

@@ -92,8 +92,8 @@ def test_the_coefficients_give_the_drift_noise_and_costs_of_the_formulas(seed):
 
     point, means = ({k: rng.normal(size=shape) for k, shape in SHAPES.items()} for _ in range(2))
     point |= {"p": means["p"], "dt": 0.37}
-    x, m = (np.hstack([one[name] for name in "xyp"]) for one in (point, means))
-    alpha, a = (np.hstack([one[name] for name in "uw"]) for one in (point, means))
+    x, m = (np.hstack([array[name] for name in "xyp"]) for array in (point, means))
+    alpha, a = (np.hstack([array[name] for name in "uw"]) for array in (point, means))
     A, B, M, L, N, G, Sigma = (series[min(STEP, len(series) - 1)] for series in problem.matrices)
 
     def at(function, step=STEP):
@@ -224,7 +224,7 @@ def test_mangled_text_gives_a_game_or_a_refusal_that_names_a_key(key, edits, oth
     text = SOUND[key] if other is None else other
     for start, length, piece in edits:
         text = text[:start] + piece + text[start + length :]
-    overrides = {f"game.{name}": one for name, one in (SOUND | {key: text}).items()}
+    overrides = {f"game.{name}": formula for name, formula in (SOUND | {key: text}).items()}
     try:
         problem = problem_of(equations(3, parameters=PARAMETERS), overrides)
     except InputError as error:

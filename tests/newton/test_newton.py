@@ -31,7 +31,7 @@ def test_an_affine_game_is_exact_and_still_has_a_history():
     assert linear_error(equilibrium) < 1e-12
     np.testing.assert_allclose(equilibrium.gain.ravel(), linear_equilibrium(10)[0], rtol=1e-12)
     assert records == equilibrium.history
-    assert [(one.number, one.sampling) for one in records] == [(1, "exact")]
+    assert [(record.number, record.sampling) for record in records] == [(1, "exact")]
     assert records[0].cost == pytest.approx(equilibrium.summary["cost"], rel=0.1)
 
 

@@ -135,7 +135,7 @@ def test_the_planner_never_does_worse_than_selfish_players(seed):
 def test_the_two_agree_when_nothing_reads_a_mean():
     config = social(drift="u + sin(3 * t)", running_cost="u^2 + (x - t)^2 - 5")
     found = mfg_tf.price_of_anarchy(config)
-    paths = [one.simulate(5).controls for one in (found.nash, found.social)]
+    paths = [run.simulate(5).controls for run in (found.nash, found.social)]
     np.testing.assert_allclose(*paths, atol=1e-12)
     assert found.difference == pytest.approx(0, abs=1e-12)
     assert found.nash_cost < 0 and (found.ratio, found.ratio_stderr) == (None, None)

@@ -13,7 +13,7 @@ from mfg_tf.quadratic.terms import Policy
 from mfg_tf.runs.inspection import inspect_run
 from mfg_tf.runs.loading import load_run
 from mfg_tf.verdict.judging import verdict_on
-from tests.support.games import for_ever, problem_of
+from tests.support.games import infinite_game, problem_of
 
 
 def gap(found, exact):
@@ -22,7 +22,7 @@ def gap(found, exact):
 
 def bent(noise, **game):
     """The mean's costate has the source 2 m + sin 2m − 1, and its control is −λ."""
-    return for_ever(
+    return infinite_game(
         **{"discount": 0.5, "initial": {"x": -1}, "common_noises": ["W"]} | game,
         dynamics={"dx": f"u * dt + {noise} * dW"},
         running_cost="u^2 / 2 + x^2 + x * (sin(2 * E[x]) - 1)",
@@ -59,7 +59,7 @@ def test_the_path_goes_to_the_steady_state_on_its_own_side():
     rest = brentq(lambda m: m - np.tanh(2 * m), 0.5, 1)
     for side in (1, -1):
         game = {"dynamics": {"dx": "u * dt"}, "running_cost": "u^2 + (x - tanh(2 * E[x]))^2"}
-        found = mfg_tf.solve(for_ever(**game, initial={"x": side * 0.3}))
+        found = mfg_tf.solve(infinite_game(**game, initial={"x": side * 0.3}))
         assert found.steady_state().at["x", "mean"] == pytest.approx(side * rest, rel=1e-4)
         assert found.summary["determinacy"] == "unknown"
 
@@ -67,7 +67,7 @@ def test_the_path_goes_to_the_steady_state_on_its_own_side():
 def test_a_nonlinear_game_with_no_stable_path_is_refused_with_its_roots():
     cost = "u^2 / 2 + x^2 / 2 - 1.5 * x * E[x] + 0.01 * x * tanh(E[x])"
     with pytest.raises(mfg_tf.InputError, match=r"linearised .* no path is stable: its roots"):
-        mfg_tf.solve(for_ever(dynamics={"dx": "(u + 2 * E[x]) * dt"}, running_cost=cost))
+        mfg_tf.solve(infinite_game(dynamics={"dx": "(u + 2 * E[x]) * dt"}, running_cost=cost))
 
 
 def stationary_costate(objective, rho=0.5, noise=0.8):
@@ -206,9 +206,9 @@ def test_a_learnt_run_in_continuous_time_is_continued_evaluated_and_exported(hor
     found = mfg_tf.solve(config | {"iterations": 12}, folder)
     assert (found.summary["iterations"], found.summary["continuous_time"]) == (12, True)
     figures = inspect_run(load_run(folder, trusted=False), tmp_path / "out", 1, [200], 10, 0)
-    for one in (figures, *figures["finite_populations"]):
-        assert one["cost"] == pytest.approx(
-            found.summary["cost"], abs=4 * one["cost_stderr"] + 0.02
+    for entry in (figures, *figures["finite_populations"]):
+        assert entry["cost"] == pytest.approx(
+            found.summary["cost"], abs=4 * entry["cost_stderr"] + 0.02
         )
     found.export(tmp_path / "model")
     served = tf.saved_model.load(tmp_path / "model").intercept(3, [[0.5]])
@@ -221,7 +221,9 @@ def test_a_learnt_run_in_continuous_time_is_continued_evaluated_and_exported(hor
 
 def test_the_price_of_anarchy_for_ever():
     result = mfg_tf.price_of_anarchy(bent(0, discount=0))
-    nash, social = (rate(brentq(source, 0, 0.5, (one,)), 0) for one in ("nash", "social"))
+    nash, social = (
+        rate(brentq(source, 0, 0.5, (objective,)), 0) for objective in ("nash", "social")
+    )
     assert result.difference == pytest.approx(nash - social, rel=0.01)
 
 
@@ -236,7 +238,7 @@ def test_a_path_that_outlasts_the_longest_window_has_not_converged():
     def solved(persistence):
         dynamics = {"x'": "x + u", "z'": f"{persistence} * z"}
         return mfg_tf.solve(
-            for_ever(**game, dynamics=dynamics, discount=0, discount_factor=0.9)
+            infinite_game(**game, dynamics=dynamics, discount=0, discount_factor=0.9)
         ).summary
 
     slow, unit = solved(0.9999), solved(1)

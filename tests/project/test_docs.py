@@ -141,11 +141,11 @@ def test_the_gallerys_script_draws_each_game_and_meets_its_closed_form(name):
     """A game that trains does so briefly."""
     overrides = {"iterations": 1, "continuation": False} if name in TRAINED else {}
     figure = pictures.game(name, overrides)
-    assert all(one.lines or one.patches for one in figure.axes)
+    assert all(panel.lines or panel.patches for panel in figure.axes)
 
 
 def test_the_readmes_picture_is_of_its_game():
-    assert "price" in [one.get_title() for one in pictures.readme().axes]
+    assert "price" in [panel.get_title() for panel in pictures.readme().axes]
 
 
 @pytest.mark.slow
@@ -154,7 +154,7 @@ def test_the_notebook_runs_and_shows_its_progress_verdict_and_plot(tmp_path, mon
         monkeypatch.setenv(name, str(tmp_path))
     notebook = nbformat.read(ROOT / "docs" / "tour.ipynb", as_version=4)
     NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
-    _, solved, plotted, followed, used = (one.outputs for one in notebook.cells[1::2])
+    _, solved, plotted, followed, used = (cell.outputs for cell in notebook.cells[1::2])
     bar, verdict = (output.data["text/html"] for output in solved if "data" in output)
     assert re.match(r'<progress value="(\d+)" max="\1">', bar)
     assert ">converged<" in verdict and "<th>residual</th>" in verdict

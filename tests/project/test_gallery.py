@@ -150,9 +150,9 @@ def test_the_duopolists_each_answer_the_others_feedback():
 
 def test_the_large_trader_follows_the_dense_recursion():
     game = yaml.safe_load(shipped_configs()["large_trader"].read_text())["game"]
-    for one in game["populations"].values():
+    for population in game["populations"].values():
         trend = "0.5 * (sale + E[trade])"
-        one["running_cost"] = one["running_cost"].replace("price_trend", trend)
+        population["running_cost"] = population["running_cost"].replace("price_trend", trend)
     coarse, fine = (Recursion(game).solve(steps)[0] for steps in (200, 400))
     found = solved_and_simulated("large_trader")[0].policy(0)
     assert gap(found, (2 * fine - coarse)[found.columns]) < 1e-3
@@ -199,5 +199,5 @@ def test_banks_borrow_against_crashes_by_a_riccati_equation_for_each_regime():
 
     equilibrium = solved_and_simulated("crashes")[0]
     P, S, s = backward(slope, np.zeros(6), np.array([0.0, 10]))[:, 0].reshape(3, 2)
-    found = [equilibrium.policy(0, regime=one).loc["borrow"] for one in ("calm", "storm")]
+    found = [equilibrium.policy(0, regime=regime).loc["borrow"] for regime in ("calm", "storm")]
     assert gap(found, np.column_stack([-P, P - S, -s])) < 1e-7

@@ -29,7 +29,7 @@ def imported(part):
     for path in [PACKAGE / part] if part.endswith(".py") else (PACKAGE / part).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.split(".")[0] == "mfg_tf":
-                yield from node.module.split(".")[1:2] or [one.name for one in node.names]
+                yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
 
 
 @pytest.mark.skipif(not (ROOT / "mfg_tf").exists(), reason="a wheel has no source to discover")
@@ -79,8 +79,11 @@ def test_no_class_name_is_defined_twice():
 
 
 def test_no_variable_is_named_one():
-    names = {module: {node.id for node in nodes(tree, ast.Name)} for module, tree in TREES.items()}
-    assert [module for module in TREES if "one" in names[module]] == []
+    tests = {
+        path: ast.parse(path.read_bytes()) for path in Path(__file__).parents[1].glob("*/*.py")
+    }
+    for name, tree in (TREES | tests).items():
+        assert "one" not in {node.id for node in nodes(tree, ast.Name)}, name
 
 
 def files_that_use(names, comparison):

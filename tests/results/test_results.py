@@ -19,7 +19,7 @@ def exact():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("clone", [copy.deepcopy, lambda one: pickle.loads(pickle.dumps(one))])
+@pytest.mark.parametrize("clone", [copy.deepcopy, lambda run: pickle.loads(pickle.dumps(run))])
 def test_a_copy_has_the_same_feedback(small_run, exact, clone):
     coupling = {"state": 1, "mean_field": lambda t, m: SLOPE * m + SHIFT}
     with_lambda = mfg_tf.solve(linear(terminal_cost=coupling) | {"start_from": exact})
@@ -74,14 +74,14 @@ def test_scalars_and_flat_arrays_are_points(exact):
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda one: one.intercept(True, 0), "step = True: must be a whole number from 0 to 9"),
-        (lambda one: one.control(0.5, 0, 0), "step = 0.5"),
-        (lambda one: one.control(0, "a", 0), "states = 'a': needs numbers"),
-        (lambda one: one.control(0, [1, 2], [1, 2, 3]), "2 states need 1 or 2 means"),
-        (lambda one: one.simulate(2.5), "paths = 2.5"),
-        (lambda one: one.simulate(10**15), "lower paths"),
-        (lambda one: one.simulate(seed=-1), "seed = -1: must be a whole number from 0 up"),
-        (lambda one: one.simulate(players=-1), "players = -1"),
+        (lambda run: run.intercept(True, 0), "step = True: must be a whole number from 0 to 9"),
+        (lambda run: run.control(0.5, 0, 0), "step = 0.5"),
+        (lambda run: run.control(0, "a", 0), "states = 'a': needs numbers"),
+        (lambda run: run.control(0, [1, 2], [1, 2, 3]), "2 states need 1 or 2 means"),
+        (lambda run: run.simulate(2.5), "paths = 2.5"),
+        (lambda run: run.simulate(10**15), "lower paths"),
+        (lambda run: run.simulate(seed=-1), "seed = -1: must be a whole number from 0 up"),
+        (lambda run: run.simulate(players=-1), "players = -1"),
     ],
 )
 def test_a_wrong_argument_is_named(exact, call, cause):

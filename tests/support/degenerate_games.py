@@ -175,16 +175,20 @@ class Play:
         """F and the cost's matrix on z, for a decider who has this `share` in the mean."""
         game, n, feedback = self.game, self.game.dim, self.feedback(t)
         z = np.eye(self.size + len(feedback))
-        gap, mean, one, delta = np.split(z, [n, 2 * n, self.size])
+        gap, mean, constant, delta = np.split(z, [n, 2 * n, self.size])
         u = feedback @ z[: self.size] + delta
         mean_u = feedback[:, n:] @ z[n : self.size] + share * delta
         F = np.vstack(
-            [game.A @ gap + game.B @ (u - mean_u), (game.A + game.pull * np.eye(n)) @ mean, 0 * one]
+            [
+                game.A @ gap + game.B @ (u - mean_u),
+                (game.A + game.pull * np.eye(n)) @ mean,
+                0 * constant,
+            ]
         )
         F[n : 2 * n] += game.B @ mean_u
         if game.players == 1:  # Its gap is always 0, so any stable drift will do.
             F[:n] = -0.5 * gap
-        miss = gap + (1 - game.follow) * mean - game.target[:, None] @ one
+        miss = gap + (1 - game.follow) * mean - game.target[:, None] @ constant
         H = miss.T @ miss + game.weight * u.T @ u + game.impact * (u.T @ mean_u + mean_u.T @ u) / 2
         return F, H
 

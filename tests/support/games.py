@@ -63,7 +63,7 @@ def error_against(solution, equilibrium, paths=300):
     """The intercept's relative error against a grid solution."""
     means = list(enumerate(solution.sample_means(paths)[:-1]))
     exact, learnt = (
-        np.array([one.intercept(*pair) for pair in means]) for one in (solution, equilibrium)
+        np.array([answer.intercept(*pair) for pair in means]) for answer in (solution, equilibrium)
     )
     return np.linalg.norm(learnt - exact) / np.linalg.norm(exact)
 
@@ -103,7 +103,7 @@ def equations(steps=10, **game):
     return {"game": names | {"dynamics": dynamics} | costs | game, "time_steps": steps}
 
 
-def for_ever(**game):
+def infinite_game(**game):
     return {
         "game": {"horizon": "infinite", "discount": 0.1, "states": ["x"], "controls": ["u"]} | game
     }

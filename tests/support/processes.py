@@ -41,7 +41,7 @@ def processes(arguments, workers):
             socket.create_server(("127.0.0.1", 0)) as a,
             socket.create_server(("127.0.0.1", 0)) as b,
         ):
-            cluster = {"worker": [f"127.0.0.1:{one.getsockname()[1]}" for one in (a, b)]}
+            cluster = {"worker": [f"127.0.0.1:{folder.getsockname()[1]}" for folder in (a, b)]}
         settings = [{"cluster": cluster, "task": {"type": "worker", "index": i}} for i in (0, 1)]
         environments = [os.environ | {"TF_CONFIG": json.dumps(setting)} for setting in settings]
     with contextlib.ExitStack() as stack:

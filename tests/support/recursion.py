@@ -16,7 +16,7 @@ class Recursion:
     def __init__(self, game):
         self.game, self.kinds = game, game.get("populations") or {"": game}
         self.states, self.controls, own = (
-            [name for one in self.kinds.values() for name in one.get(key, [])]
+            [name for population in self.kinds.values() for name in population.get(key, [])]
             for key in ("states", "controls", "private_noises")
         )
         self.w = [*self.states, *(f"E_{x}" for x in self.states), *game.get("factors", []), "1"]
@@ -24,14 +24,14 @@ class Recursion:
         self.z = [*self.w, *self.controls, *self.shared]
         self.chain = game.get("regimes", {"names": [None], "rates": [[0]], "parameters": {}})
         self.regime, self.jumps = 0, dict(game.get("common_jumps", {}))
-        for one in self.kinds.values():
-            self.jumps |= one.get("private_jumps", {})
+        for population in self.kinds.values():
+            self.jumps |= population.get("private_jumps", {})
         self.noises = own + game.get("common_noises", []) + [*self.jumps]
         self.majors = [
             name
-            for one in self.kinds.values()
-            for name in one.get("states", []) + one["controls"]
-            if one.get("players") == 1
+            for population in self.kinds.values()
+            for name in population.get("states", []) + population["controls"]
+            if population.get("players") == 1
         ]
         self.unit = dict(zip(self.z, np.eye(len(self.z)), strict=True))
 
@@ -40,23 +40,26 @@ class Recursion:
         names = dict(zip(self.z, z, strict=True)) | vars(math) | {"t": t}
         names |= {name: each[self.regime] for name, each in self.chain["parameters"].items()}
         names |= {name: names[f"E_{name}"] for name in self.majors}
-        names |= {f"d{one}": float(one == on) for one in [*self.noises, "t"]}
+        names |= {f"d{name}": float(name == on) for name in [*self.noises, "t"]}
         return eval(re.sub(r"E\[(\w+)\]", r"E_\1", str(formula)).replace("^", "**"), names)
 
     def row(self, formula, t, on=""):
         level = self.value(formula, t, 0 * self.unit["1"], on)
-        slopes = [self.value(formula, t, one, on) - level for one in self.unit.values()]
+        slopes = [self.value(formula, t, unit, on) - level for unit in self.unit.values()]
         return np.array(slopes) + level * self.unit["1"]
 
     def hessian(self, formula, t):
-        units, one = np.eye(len(self.z)), self.unit["1"]
-        points = np.vstack([units, 0 * one])
+        units, constant = np.eye(len(self.z)), self.unit["1"]
+        points = np.vstack([units, 0 * constant])
         pairs = (points[:, None] + points).transpose(2, 0, 1)
         f = self.value(formula, t, pairs) + 0 * pairs[0]
         H = f[:-1, :-1] - f[-1, :-1] - f[:-1, -1:] + f[-1, -1]
         slopes = f[-1, :-1] - f[-1, -1] - np.diag(H) / 2
         return (
-            H + np.outer(slopes, one) + np.outer(one, slopes) + 2 * f[-1, -1] * np.outer(one, one)
+            H
+            + np.outer(slopes, constant)
+            + np.outer(constant, slopes)
+            + 2 * f[-1, -1] * np.outer(constant, constant)
         )
 
     def at_means(self):
@@ -68,8 +71,8 @@ class Recursion:
     def motion(self, t, on):
         """The change in w, on z, for one differential."""
         rows = np.zeros([len(self.w), len(self.z)])
-        for one in [self.game, *self.kinds.values()]:
-            for key, formula in one.get("dynamics", {}).items():
+        for section in [self.game, *self.kinds.values()]:
+            for key, formula in section.get("dynamics", {}).items():
                 rows[self.w.index(key[1:])] = row = self.row(formula, t, on)
                 if key[1:] in self.states:
                     rows[self.w.index(f"E_{key[1:]}")] = row @ self.at_means()
@@ -85,9 +88,12 @@ class Recursion:
         is_mean = np.array([name.startswith("E_") for name in self.w])[:, None]
         for noise in [*self.game.get("common_noises", []), *self.game.get("common_jumps", [])]:
             yield (dt * self.rate(noise)) ** 0.5 * self.motion(t, noise)
-        for one in self.kinds.values():
-            share = 1 / one.get("players", math.inf)
-            for noise in [*one.get("private_noises", []), *one.get("private_jumps", [])]:
+        for population in self.kinds.values():
+            share = 1 / population.get("players", math.inf)
+            for noise in [
+                *population.get("private_noises", []),
+                *population.get("private_jumps", []),
+            ]:
                 G = (dt * self.rate(noise)) ** 0.5 * self.motion(t, noise)
                 yield from (
                     G * np.where(is_mean, share, 1),
@@ -98,15 +104,15 @@ class Recursion:
         """z on w."""
         unit, n, means, conditions = self.unit, len(self.w), self.at_means(), []
         plays, gaps = np.eye(len(self.z), n), {}
-        for name, one in self.kinds.items():
-            share, controls = 1 / one.get("players", math.inf), one["controls"]
+        for name, population in self.kinds.items():
+            share, controls = 1 / population.get("players", math.inf), population["controls"]
             own, mean = (np.array([unit[f"{E}{u}"] for u in controls]) for E in ("", "E_"))
             payer = sum(Q.values()) if self.game.get("objective") == "social" else Q[name]
-            is_team = "social" in (one.get("objective"), self.game.get("objective"))
+            is_team = "social" in (population.get("objective"), self.game.get("objective"))
             conditions += list((own @ Q[name] + (1 if is_team else share) * mean @ payer) @ means)
             if share < 1:
                 apart = (own + (not is_team) * share * mean) @ Q[name]
-                for x in one.get("states", []):
+                for x in population.get("states", []):
                     gain = np.linalg.solve(apart @ own.T, apart @ unit[x])
                     gaps[x] = own.T @ gain
         for equation in self.game.get("clearing", []):
@@ -123,7 +129,7 @@ class Recursion:
         found = []
         for regime in range(len(self.chain["names"])):
             self.regime = regime
-            found.append(work(*(one[self.regime] for one in arguments)))
+            found.append(work(*(argument[self.regime] for argument in arguments)))
         return found
 
     def solve(self, steps, regime=0):
@@ -134,11 +140,12 @@ class Recursion:
         def step(t, later):
             moves = list(self.moves(t, dt))
             Q = [
-                dt * self.hessian(one["running_cost"], t) + gamma * sum(G.T @ V @ G for G in moves)
-                for one, V in zip(kinds, later, strict=True)
+                dt * self.hessian(population["running_cost"], t)
+                + gamma * sum(G.T @ V @ G for G in moves)
+                for population, V in zip(kinds, later, strict=True)
             ]
             plays = self.play(dict(zip(self.kinds, Q, strict=True)), t)
-            return plays, [plays.T @ (one + one.T) @ plays / 2 for one in Q]
+            return plays, [plays.T @ (matrix + matrix.T) @ plays / 2 for matrix in Q]
 
         values = self.each(
             lambda: [self.hessian(x.get("terminal_cost", 0), steps * dt)[:n, :n] for x in kinds]
@@ -160,14 +167,18 @@ def random_game(seed, varies=True, is_rough=False):
     rng = np.random.default_rng(seed)
     has_prices, count = rng.random() < 0.3, rng.integers(1, 4)
     kinds = {f"kind{i}": {"states": [f"x{i}", f"y{i}"][: rng.integers(3)]} for i in range(count)}
-    for i, one in enumerate(kinds.values()):
-        one["controls"] = [f"u{i}", f"v{i}"][: rng.integers(1, 3)]
+    for i, population in enumerate(kinds.values()):
+        population["controls"] = [f"u{i}", f"v{i}"][: rng.integers(1, 3)]
         if not has_prices and rng.random() < 0.7:
-            one["players"] = int(rng.choice([1, 2, 5]))
+            population["players"] = int(rng.choice([1, 2, 5]))
         if rng.random() < 0.3:
-            one["objective"] = "social"
+            population["objective"] = "social"
     means, flows = (
-        [k if one.get("players") == 1 else f"E[{k}]" for one in kinds.values() for k in one[key]]
+        [
+            k if population.get("players") == 1 else f"E[{k}]"
+            for population in kinds.values()
+            for k in population[key]
+        ]
         for key in ("states", "controls")
     )
     means, flows = [*means, "f"], flows + ["p"] * has_prices
@@ -175,19 +186,19 @@ def random_game(seed, varies=True, is_rough=False):
     def line(names, size):
         return "(" + " + ".join(f"{size * rng.standard_normal():.3f} * {k}" for k in names) + ")"
 
-    for i, one in enumerate(kinds.values()):
-        states, controls = one["states"], one["controls"]
+    for i, population in enumerate(kinds.values()):
+        states, controls = population["states"], population["controls"]
         others = means + flows + ["1", "t" if varies else "1"]
-        one |= {"private_noises": [f"B{i}"], "dynamics": {}, "initial": {}}
+        population |= {"private_noises": [f"B{i}"], "dynamics": {}, "initial": {}}
         for x in states:
             drift = f"{line(controls, 1)} + {line(states, 0.5)} + {line(others, 0.2)}"
             noise = line([f"dB{i}", "dW"], 0.4) + f" + {line(means, 0.1)} * dW"
-            one["dynamics"][f"d{x}"] = f"({drift}) * dt + {noise}"
-            one["initial"][x] = {"distribution": "uniform", "low": -rng.random(), "high": 1}
+            population["dynamics"][f"d{x}"] = f"({drift}) * dt + {noise}"
+            population["initial"][x] = {"distribution": "uniform", "low": -rng.random(), "high": 1}
         own = states + controls
         squares = [f"({k} + {line(own + others, 0.2)})^2" for k in own]
-        one["running_cost"] = " + ".join(squares + [f"p * {controls[0]}"] * has_prices)
-        one["terminal_cost"] = " + ".join(
+        population["running_cost"] = " + ".join(squares + [f"p * {controls[0]}"] * has_prices)
+        population["terminal_cost"] = " + ".join(
             [f"({x} + {line(means, 0.3)})^2" for x in states] or ["f"]
         )
     game = {
@@ -216,22 +227,24 @@ def _roughen(game, line, shared, rng):
         rates -= np.diag(rates.sum(axis=1))
         names, values = ["calm", "storm", "lull"][:count], [1, 0.4, 1.5][:count]
         game["regimes"] = {"names": names, "rates": rates.tolist(), "parameters": {"k": values}}
-        game["clearing"] = [f"{one} + k * f" for one in game.get("clearing", [])]
+        game["clearing"] = [f"{equation} + k * f" for equation in game.get("clearing", [])]
     if has_crash:
         game["common_jumps"] = {"C": f"0.6 * {switch}"}
         game["dynamics"]["df"] += f" + {line(['f', '1'], 0.2)} * dC"
-    for i, one in enumerate(game["populations"].values()):
-        own = one["states"] + one["controls"]
-        alone = shared + own * (one.get("players") in (None, 1))
+    for i, population in enumerate(game["populations"].values()):
+        own = population["states"] + population["controls"]
+        alone = shared + own * (population.get("players") in (None, 1))
         sizes = {f"B{i}": alone, "W": shared + own, f"N{i}": alone, "C": own * int(has_crash)}
         sizes = {k: names for k, names in sizes.items() if names and rng.random() < 0.6}
         if f"N{i}" in sizes:
-            one["private_jumps"] = {f"N{i}": 1.5}
-        for key in one["dynamics"]:
+            population["private_jumps"] = {f"N{i}": 1.5}
+        for key in population["dynamics"]:
             terms = (f"{switch} * {line([*names, '1'], 0.12)} * d{k}" for k, names in sizes.items())
-            one["dynamics"][key] += "".join(f" + {term}" for term in terms) + f" + {switch} * dt"
-        one["running_cost"] += f" + {switch} * {one['controls'][0]}^2"
-        one["terminal_cost"] += f" + {switch} * f^2"
+            population["dynamics"][key] += (
+                "".join(f" + {term}" for term in terms) + f" + {switch} * dt"
+            )
+        population["running_cost"] += f" + {switch} * {population['controls'][0]}^2"
+        population["terminal_cost"] += f" + {switch} * f^2"
 
 
 def in_time(game, time):
@@ -239,13 +252,17 @@ def in_time(game, time):
     kinds, periods = game["populations"].values(), "periods" in time
     if "for ever" in time:
         game["horizon"] = "infinite"
-        for one in kinds:
-            del one["terminal_cost"]
-    for one in [game, *kinds] * periods:
-        steps = {k[1:]: re.sub(r"\bd(?=[A-Z])", "0.5 * ", x) for k, x in one["dynamics"].items()}
-        one["dynamics"] = {f"{k}'": f"{k} + {x.replace('dt', '0.25')}" for k, x in steps.items()}
-    for one in kinds if periods else ():
-        one["running_reward"] = f"-0.25 * ({one.pop('running_cost')})"
+        for population in kinds:
+            del population["terminal_cost"]
+    for section in [game, *kinds] * periods:
+        steps = {
+            k[1:]: re.sub(r"\bd(?=[A-Z])", "0.5 * ", x) for k, x in section["dynamics"].items()
+        }
+        section["dynamics"] = {
+            f"{k}'": f"{k} + {x.replace('dt', '0.25')}" for k, x in steps.items()
+        }
+    for population in kinds if periods else ():
+        population["running_reward"] = f"-0.25 * ({population.pop('running_cost')})"
     if periods:
         game |= {"discount": 0, "discount_factor": 0.95, "horizon": game.get("horizon", 4)}
         if regimes := game.get("regimes"):

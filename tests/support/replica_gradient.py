@@ -46,7 +46,7 @@ def main():
     }
     plan = make_plan(read_config("benchmarks/trig2d_k2", sizes))
     setup, rng = make_setup(plan), np.random.default_rng(0)
-    many, one = (
+    many, single = (
         make_learner(setup._replace(replicas=Replicas(each)), plan.parts)
         for each in (strategy, None)
     )
@@ -55,14 +55,14 @@ def main():
         trainable=weights.trainable + 0.1 * rng.standard_normal(weights.trainable.shape)
     )
     noise = many.replicas.gather(many.sampler.noise)
-    one.sampler.noise = tf.constant(noise)
+    single.sampler.noise = tf.constant(noise)
     # The second replica's paths are tilted more, so its weights must not be normalised alone.
     means, tilt = (
         rng.standard_normal([6, 256, 2]),
         np.linspace(0, 2, 256)[:, None] * np.ones([5, 1, 2]),
     )
     found = {"correlation": np.corrcoef(noise[:, :128].ravel(), noise[:, 128:].ravel())[0, 1]}
-    for name, learner in (("many", many), ("one", one)):
+    for name, learner in (("many", many), ("one", single)):
         proxies = Proxies(*(learner.replicas.scatter(x.astype("float32")) for x in (means, tilt)))
         draw = learner.sampler.draw(weights, proxies, learner.sampler.girsanov_weights(proxies), 2)
         with context.collect_graphs() as preparing:
@@ -75,7 +75,10 @@ def main():
         if learner is many:
             values = [proxies.means, learner.sampler.noise, bank["targets"]]
             found["held on"] = [
-                [short(one.backing_device) for one in strategy.experimental_local_results(value)]
+                [
+                    short(shard.backing_device)
+                    for shard in strategy.experimental_local_results(value)
+                ]
                 for value in values
             ]
             found["prepared by"], found["stepped by"] = map(operations, (preparing, stepping))

@@ -69,7 +69,7 @@ class Affine:
         written = {
             "horizon": self.horizon,
             "discount": self.discount,
-            "parameters": {"common" if k == "E" else k: one for k, one in self.arrays.items()},
+            "parameters": {"common" if k == "E" else k: array for k, array in self.arrays.items()},
             "controls": {"u": self.controls},
             "private_noises": {"Z": self.S0.shape[1]},
             "common_noises": {"W": self.E.shape[1]},
@@ -123,13 +123,13 @@ def _drift(game, step, x, alpha, m, a):
 
 def _running(game, step, x, alpha, m, a):
     _, _, M, L, N, _ = game.matrices(t := step * game.dt)
-    f, u, c = (one(t, m[None], a[None])[0] for one in (game.f, game.u, game.c))
+    f, u, c = (term(t, m[None], a[None])[0] for term in (game.f, game.u, game.c))
     rate = x @ M @ x / 2 + alpha @ L @ x + alpha @ N @ alpha / 2 + f @ x + u @ alpha + c[0]
     return np.exp(-game.discount * t) * game.dt * rate
 
 
 def _terminal(game, x, m):
-    g, c = (one(game.horizon, m, np.zeros(game.controls)) for one in (game.g, game.c))
+    g, c = (term(game.horizon, m, np.zeros(game.controls)) for term in (game.g, game.c))
     return np.exp(-game.discount * game.horizon) * (x @ game.G @ x / 2 + g @ x + c[0])
 
 

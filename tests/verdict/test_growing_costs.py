@@ -6,7 +6,7 @@ import pytest
 from scipy.integrate import quad
 
 import mfg_tf
-from tests.support.games import for_ever
+from tests.support.games import infinite_game
 
 SLOW = pytest.mark.slow
 
@@ -20,7 +20,7 @@ def with_factor(motion, term, coupling="0", **more):
         "dynamics": {"dx": "(u - x) * dt", "dz": motion},
         "running_cost": f"u^2 + (x - {coupling})^2 + {term}",
     }
-    return for_ever(**game | more) | {"report": False}
+    return infinite_game(**game | more) | {"report": False}
 
 
 def in_periods(noise, coupling="0"):

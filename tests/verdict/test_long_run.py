@@ -13,12 +13,12 @@ from mfg_tf.methods.linear_solution import LinearSolution
 from mfg_tf.quadratic.terms import Policy
 from mfg_tf.results.tables import steady_state
 from mfg_tf.verdict.judging import verdict_on
-from tests.support.games import for_ever, problem_of
+from tests.support.games import infinite_game, problem_of
 
 
 def industry(start):
     """Firms sell their capital's output at a price that has a pole just below 0."""
-    return for_ever(
+    return infinite_game(
         discount=0.05,
         initial={"x": start},
         dynamics={"dx": "(u - 0.2 * x) * dt"},
@@ -52,7 +52,7 @@ def test_a_far_start_comes_all_the_way_to_the_steady_state(start):
 
 def test_a_path_that_never_comes_to_rest_has_no_steady_state():
     found = mfg_tf.solve(
-        for_ever(
+        infinite_game(
             discount=0,
             discount_factor=0.9,
             factors=["c", "s"],

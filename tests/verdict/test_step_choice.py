@@ -84,8 +84,8 @@ def test_a_learnt_game_is_solved_in_continuous_time(tmp_path):
     gaps, sizes, means = [], [], coarse.sample_means(300)
     for k, m in enumerate(means[:-1]):
         u = [
-            -(one.gain[j, 0, 0] * m + one.intercept(j, m))
-            for one, j in ((coarse, k), (fine, 2 * k))
+            -(solution.gain[j, 0, 0] * m + solution.intercept(j, m))
+            for solution, j in ((coarse, k), (fine, 2 * k))
         ]
         sizes.append(exact := (2 * u[1] - u[0])[:, 0])
         gaps.append(found.act({"t": k / 25, "x": m[:, 0], "E[x]": m[:, 0]})["u"] - exact)

@@ -112,7 +112,9 @@ def rms_distance(game, policy, exact):
     """`mean_error` by its definition, from the two feedbacks on the same noise."""
     problem = problem_of(game)
     increments = draw_increments(problem, np.random.default_rng(0), 4000)
-    means, true = (walk(problem, one, increments).means[..., 0] for one in (policy, exact))
+    means, true = (
+        walk(problem, feedback, increments).means[..., 0] for feedback in (policy, exact)
+    )
     size = max(np.ptp(true.mean(axis=1)), true.std(axis=1).max())
     return np.sqrt(np.mean((means - true) ** 2, axis=1)).max() / size
 

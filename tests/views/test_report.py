@@ -123,8 +123,11 @@ def test_a_name_that_the_font_lacks_is_left_to_the_browser(tmp_path):
     names = {"states": ["库存"], "dynamics": {"d库存": "u * dt + dB + dW"}}
     mfg_tf.solve(equations(**names, running_cost="u^2 + 库存^2", terminal_cost=0), tmp_path)
     page = (tmp_path / "report.html").read_text("utf-8")
-    drawn = [base64.b64decode(one).decode() for one in re.findall(r'svg\+xml;base64,(.*?)"', page)]
-    assert any(re.search("<text[^>]*>[^<]*库存", one) for one in drawn)
+    drawn = [
+        base64.b64decode(encoded).decode()
+        for encoded in re.findall(r'svg\+xml;base64,(.*?)"', page)
+    ]
+    assert any(re.search("<text[^>]*>[^<]*库存", picture) for picture in drawn)
 
 
 def test_the_report_does_not_follow_the_users_style(tmp_path, monkeypatch):
