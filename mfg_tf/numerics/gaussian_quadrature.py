@@ -167,8 +167,9 @@ def _weighted_statistics(
         for power, columns in ((2, [1, 2]), (1, [0])):
             terms = weights * values**power
             if np.abs(terms[is_outermost]).sum() > 1e-3 * np.abs(terms).sum():
-                # The sum is ±inf if the outermost terms all have one sign, and else is NaN.
-                limit = np.sum(np.unique(np.sign(terms[is_outermost])) * np.inf)
+                # The sum is ±inf if the outermost terms all have one sign, and else is NaN. A tail
+                # in which the function is 0 has no sign.
+                limit = np.sum(np.unique(np.sign(terms[is_outermost & (terms != 0)])) * np.inf)
                 for column in columns:
                     statistics[column] = limit if column == 0 or is_random_axis[column - 1] else 0.0
         if not np.isfinite(statistics).all():
@@ -177,9 +178,8 @@ def _weighted_statistics(
     along_random_axis = squares if is_random_axis[0] else squares.T
     even, odd = along_random_axis[::2].sum(), along_random_axis[1::2].sum()
     total = even + odd
-    is_rounding = (
-        total <= (1e-12 * mean) ** 2
-    )  # Then f is constant, and has no variance to resolve.
+    # A variance at the level of rounding means that f is constant, and leaves nothing to resolve.
+    is_rounding = total <= (1e-12 * mean) ** 2
     is_balanced = (
         abs(even - odd) <= _HALVES_TOLERANCE * total and squares.max() <= _MAX_POINT_SHARE * total
     )

@@ -302,3 +302,13 @@ def test_a_name_that_differs_by_regime_is_simulated_if_its_moments_are_too_many(
     monkeypatch.setattr("mfg_tf.moments.affine_limits._MAX_SECOND_MOMENTS", 0)
     found = of_factor("-z * dt + dW", "g * z", regimes=TWO_REGIMES)
     assert_figures(found, [0, 1], rtol=0.05)
+
+
+def test_a_moment_that_diverges_in_one_tail_is_infinite():
+    """The stationary density of x is proportional to exp(−η x²), where η is the gain."""
+    definitions = {"mild": "max(x, 0) * exp(0.7 * x^2)", "wild": "max(x, 0) * exp(x^2)"}
+    steady = mfg_tf.solve(config({"dx": "u * dt + dB"}, definitions=definitions)).steady_state()
+    gain = (np.sqrt(4.01) - 0.1) / 2
+    mean = np.sqrt(gain / np.pi) / (2 * (gain - 0.7))
+    assert list(steady.loc["mild"]) == pytest.approx([mean, 0, INF], rel=1e-3)
+    assert list(steady.loc["wild"]) == [INF, 0, INF]
