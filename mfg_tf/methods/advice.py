@@ -3,6 +3,10 @@
 A run has converged if there is no objection to it. Where a setting can help, an objection ends with
 `set KEY to VALUE`. That names one setting of the solver, and never changes the game. The advice
 comes from rules of thumb, which are tried in order.
+
+The *verdict* holds the answer's measured errors. `epsilon` is the size of the common noise, which
+*continuation* lowers in stages to the game's own. The *weights* are the Girsanov weights of tilted
+fictitious play. In a control −(η x + h(m)), the *gain* is η and the *intercept* is h.
 """
 
 import math

@@ -3,6 +3,10 @@
 A checkpoint holds the model's weights, Adam's moments, the state of fictitious play and the place
 in the schedule. No random state is saved, because the noise of an iteration follows from the seed
 and the iteration's number. A resumed run therefore repeats the numbers of one that never stopped.
+
+A *round* is a run of iterations over which the learning rate falls to 0, and the *anchor* is the
+feedback at its start. The *proxies* are fictitious play's running averages on one fixed sample of
+noise, which is split between the devices, or *replicas*.
 """
 
 from typing import Any

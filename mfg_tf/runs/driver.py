@@ -2,7 +2,8 @@
 
 The request is first matched to a `Job`, which says what is left to do. The `Driver` then has the
 job's method solve the game and judge the answer, and saves the result. It knows no particular
-method, and only a method that trains imports TensorFlow.
+method, and only a method that trains imports TensorFlow. To *judge* an answer is to measure its
+cost, its exploitability and its errors, which together are its *verdict*.
 """
 
 import contextlib
@@ -91,7 +92,7 @@ class Driver:
     """One process's work on a `job`, from when it starts until it finishes or is stopped.
 
     It is the `Run` that a method solves in, and that protocol describes its public methods. When
-    several workers train together, each has a driver, and only the chief's writes the run folder.
+    several workers train together, each has a driver, and only one, the chief's, writes the folder.
     The time spent and the warnings given by earlier processes are taken from the folder's summary.
     """
 
@@ -260,7 +261,9 @@ class Driver:
 
     def judge(self, solution: Solution) -> Verdict:
         config, model = self.job.config, solution.model
-        judging = Judging(config.seed, config.tolerance, 1, self.history, self.heartbeat)
+        judging = Judging(
+            config.seed, config.tolerance, history=self.history, heartbeat=self.heartbeat
+        )
         started = time.monotonic()
         release_freed_memory()
         try:

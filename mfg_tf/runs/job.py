@@ -3,6 +3,9 @@
 An empty folder gets a new run, whose method and settings are planned here. A folder that holds the
 same run is continued with its saved choices. A folder that holds another run is refused. All of
 this happens before TensorFlow is imported, so that bad input is refused quickly.
+
+The *request* is the config as the user gave it, and the *manifest* is the folder's `run.json`. When
+several processes train together, only one of them writes the folder, and it is called the *chief*.
 """
 
 import contextlib
@@ -180,6 +183,7 @@ def _planned_job(
     elif folder and is_chief:
         folder.check_vacant()
 
+    # A saved config may hold steps that planning chose, so the original request is consulted.
     asked = manifest["request"] if manifest else request.model_fields_set
     task = Task(model, config, "time_steps" not in asked and not model.is_discrete_time)
     plan = method_for(task).plan(task, expected_hardware)
@@ -204,7 +208,8 @@ def restored_plan(model: Model, config: Config, facts: dict[str, Any]) -> Plan:
 def resumed_job(plan: Plan, folder: RunFolder, manifest: dict[str, Any]) -> Job:
     """Returns the job of a folder that has saved an answer.
 
-    The answer of a solve in one go is loaded as `solved`, unless it is damaged.
+    A method that solves in one go records one iteration, whose `sampling` is "exact". Its answer is
+    complete, and so is loaded as `solved`, unless it is damaged.
     """
     with contextlib.suppress(InputError, KeyError, ValueError):
         arrays, history = folder.results() or folder.checkpointed_results()

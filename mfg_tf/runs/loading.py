@@ -1,4 +1,12 @@
-"""Opening a saved run. Whatever is damaged is rebuilt in memory, and nothing is written."""
+"""Opening a saved run. Whatever is damaged is rebuilt in memory, and nothing is written.
+
+The folder's `run.json`, which is called its *manifest*, names the method that solved the game and
+what that method chose, such as its time steps. From it and the saved config comes a `Job`, which
+holds the game and the method's *plan*, and the method then rebuilds the solution from its arrays.
+
+If the arrays or the history are damaged, they are taken from the newest whole checkpoint. If the
+summary is lost, the solution is *judged* again: its cost and its errors are measured afresh.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -19,8 +27,9 @@ _REPAIR_ADVICE = "rerun its train command to mend the folder"
 def load_run(workdir: Path, *, trusted: bool, job: Job | None = None) -> Result:
     """Returns the result that a run folder holds.
 
-    The Python functions that its config names can be called only if it is `trusted`. A `job`
-    supplies the game instead, which is needed when those functions exist only in memory.
+    The Python functions that its config names can be called only if it is `trusted`. A caller that
+    has already made the folder's `job` passes it in, which is the only way to supply functions that
+    exist only in memory.
     """
     folder = RunFolder(workdir)
     job = job or saved_job(folder, trusted)
@@ -44,7 +53,8 @@ def load_solution(workdir: Path) -> Solution:
 def saved_job(folder: RunFolder, trusted: bool) -> Job:
     """Returns the job that a folder describes. Unless `trusted`, its functions cannot be called.
 
-    A game that would now be refused is read as it was solved, with a warning.
+    An earlier release may have accepted input that is now refused as a likely mistake. Within
+    `as_saved`, such input is read as that release read it, and the refusals become a warning.
     """
     manifest = folder.manifest()
     if not manifest or not folder.has_answer():
@@ -66,7 +76,7 @@ def _saved_solution(folder: RunFolder, job: Job) -> tuple[Solution, list[Iterati
             f"feedback.npz or history.json in {folder.path} is damaged: a checkpoint is used; "
             f"{_REPAIR_ADVICE}"
         )
-    if job.solved:
+    if job.solved:  # Making the job has already loaded this same answer.
         return job.solved
     arrays, history = results
     try:
@@ -83,9 +93,8 @@ def _rebuilt_summary(job: Job, solution: Solution, history: list[Iteration]) -> 
     if not history:
         return summary.unjudged("interrupted", history, config, [_REPAIR_ADVICE])
     try:
-        verdict = job.plan.method.judge(
-            solution, Judging(config.seed, config.tolerance, 1, history)
-        )
+        judging = Judging(config.seed, config.tolerance, history=history)
+        verdict = job.plan.method.judge(solution, judging)
     except (InputError, NumericalFailure) as error:  # It may need a function that is not trusted.
         return summary.unjudged("interrupted", history, config, [f"it cannot be judged: {error}"])
     stop = Stop("the reason was lost with summary.json")

@@ -1,4 +1,8 @@
-"""The entries of `summary.json`: a run's status, its verdict, and the caveats that go with it."""
+"""The entries of `summary.json`: a run's status, its verdict, and the caveats that go with it.
+
+The *verdict* is the measured cost, exploitability and errors of an answer. An *objection* is a
+reason why the run has not converged, and a *caveat* is a remark that does not make it fail.
+"""
 
 import math
 from typing import Any
