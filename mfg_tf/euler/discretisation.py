@@ -3,7 +3,8 @@
 The game's matrices are sampled at the start of each step. Its formulas become functions of the
 time, the population's mean and its mean control, which run in both NumPy and TensorFlow. Those that
 enter a player's drift, or multiply their state or control in a cost, are called the *couplings*.
-The objective, Nash or social, is chosen here, and so is the cheapest form of the common noise.
+The objective, Nash or social, is chosen here, and so is the cheapest form of the common noise. A
+problem's `ending` says whether the game ends with its last step, or goes on for ever.
 """
 
 from collections.abc import Callable

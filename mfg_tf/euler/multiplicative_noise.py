@@ -90,7 +90,8 @@ def with_noise_cost_on_grid(form: Form, grid: TimeGrid) -> Form:
 
 
 def _noise_matrices_at(form: Form, times: Array) -> tuple[Array, Array]:
-    """Returns C and D at any `multiplied` within the horizon."""
+    """Returns C and D at any `times` within the horizon."""
+    # A `ContinuousClock` counts continuous time as the time to go until the horizon.
     clock = ContinuousClock(np.array([0, form.end_time]))
     return _noise_matrices(AffineGame(form, clock), clock.horizon - times)
 

@@ -4,8 +4,9 @@ Here ξ is standard normal, Δ is the length of the step, and the loading matrix
 time t and the population's mean m. In the code, `increments` are the Brownian increments √Δ ξ, and
 `shocks` are E times those.
 
-Continuation (homotopy) in the noise solves a game with more noise first, and then lowers it. To
-raise the noise to a level `epsilon` above its own size, independent isotropic noise is added.
+Continuation (homotopy) in the noise solves a game with more noise first, and then lowers it in
+*stages*. To raise the noise to a level `epsilon` above its own size, independent isotropic noise is
+added.
 """
 
 import contextlib

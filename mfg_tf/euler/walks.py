@@ -79,9 +79,11 @@ def draw_increments(
 def increments_from(problem: Problem, noise: Noise) -> Array:
     """Returns the increments `[steps, paths, sources]` that give the shocks of this `noise`.
 
-    New increments are drawn unless the caller has fixed the standard normals `noise.common`. Those
-    drive the game's own noises, whose loading matrix is E. If E is constant, the problem may use
-    another loading R with R Rᵀ = E Eᵀ, so the normals are mapped by R⁺ E, with R⁺ a pseudo-inverse.
+    New increments are drawn unless the caller has fixed the standard normals `noise.common`, which
+    are `[steps, paths, count]`. There is one for each of the Brownian motions that the user wrote,
+    and the loading matrix E turns those into shocks to the state. If E is constant, the problem may
+    simulate with another matrix R for which R Rᵀ = E Eᵀ. The normals are then mapped by R⁺ E, with
+    R⁺ a pseudo-inverse, so that they give the same shocks.
     """
     if noise.common is None:
         return draw_increments(problem, noise.rng, noise.paths)
@@ -89,6 +91,8 @@ def increments_from(problem: Problem, noise: Noise) -> Array:
     mixing = np.eye(sources, count)
     if problem.noise.is_constant:
         time = problem.times[:1]
+        # E is read from the game's formulas, at the one time. The columns of R are the shocks that
+        # the problem makes from each unit increment.
         (E,) = problem.form.common_noise.matrix({COMMON_NOISE: count}, time)
         R = problem.noise.shocks(time, None, np.eye(sources), problem.epsilon).T
         mixing = np.linalg.pinv(R) @ E
@@ -134,6 +138,7 @@ def walk(
 
     # A state has the means, and the h, controls and shocks of the step that led to them.
     means = np.empty([paths, problem.dim])
+    # If the problem has several `starts`, `first_means` gives them to the paths in turn.
     means[:] = problem.first_means(paths) if start is None else start
     no_controls = np.zeros([paths, problem.controls])
     initial_state: tuple[Array, ...] = means, no_controls, no_controls, np.zeros_like(means)
@@ -154,6 +159,8 @@ def advance_players(
     `drift` is the part b of the drift that depends on the population's means. The result is the
     next `states [..., dim]`, and the private shocks that they include.
     """
+    # The private shock is √Δ Σ ζ, for a step of length Δ and standard normals ζ. `operators` has
+    # the same Σ as `matrices`, but stores a multiple of the identity as one number.
     normals = rng.standard_normal([*states.shape[:-1], problem.matrices.Sigma.shape[-1]])
     shocks = apply(problem.grid.widths[step] ** 0.5 * pick(problem.operators.Sigma, step), normals)
     return problem.advance(step, states, controls, drift) + shocks, shocks
@@ -162,12 +169,14 @@ def advance_players(
 def resting_policy(problem: Problem, gain: Array) -> Policy:
     """Returns the first guess α = a₀ − η (x − m[0]), which is stable wherever the origin lies.
 
-    a₀ is `Form.resting_controls`, which is 0 unless prices clear a market. A market's formulas may
-    be defined only near a₀. So if such a game's uncontrolled dynamics are stable, the guess is
-    α = a₀ − η (x − m), which keeps the mean control at a₀.
+    a₀ is `Form.resting_controls`, which is 0 unless the game has a *market*. The prices that clear
+    a market are the last entries of the control, and a₀ then holds their starting guess. The
+    market's formulas may be defined only near a₀. So if such a game's uncontrolled dynamics are
+    stable, the guess is α = a₀ − η (x − m), which keeps the mean control at a₀.
     """
     form = problem.form
     resting = form.resting_controls
+    # The drift is A x + B α + b. This is A, averaged over time, for the players' own states.
     drift = problem.matrices.A.mean(axis=0)[: form.states, : form.states]
     # The growth rate is that of the uncontrolled states, under Euler's scheme on the longest step.
     if form.market and fastest_growth(drift, float(problem.widths.max())) <= 0:
@@ -235,6 +244,7 @@ class TailSampler(NamedTuple):
         _, paths, sources = increments.shape
         stretch = self.stretch
         spans = _spans(problem)
+        # Any further sources are the noise that continuation adds, which is not stretched.
         noises = problem.noise.own_sources
         # The odd-numbered paths cycle through the game's noises, and then through the spans.
         is_stretched = np.zeros([len(spans), paths, sources])
@@ -258,9 +268,11 @@ class TailSampler(NamedTuple):
 def _spans(problem: Problem) -> Array:
     """Returns the indicator `[spans, steps]` of each span of time.
 
-    A truncated infinite horizon has several spans, since a population that settles would
-    forget a shift that was spread over a longer one. The spans divide the first `problem.head`
-    steps, which are those that the truncation hardly affects. Any other game has a single span.
+    A population that settles would forget a shift of the noise that was spread over a long time. So
+    an infinite horizon that was truncated to a finite one has several spans, whose number is
+    `forgetting_spans`. They divide equally the first `problem.head` steps, which are those that the
+    truncation hardly affects. The steps left over belong to no span. Any other game has a single
+    span.
     """
     count = min(problem.ending.forgetting_spans, problem.head)
     span_of_step = np.arange(problem.steps) // (problem.head // count)

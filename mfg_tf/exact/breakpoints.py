@@ -262,6 +262,7 @@ def _refined_edges(signals: list[Signal], edges: Array, landmarks: Array) -> Arr
 
     def interpolant(edges: Array) -> PiecewiseChebyshev:
         """Fits the signals adaptively, and halves any panel on which the fit misses a check."""
+        # A `ContinuousClock` fits Chebyshev series between the `edges`, which are times to go.
         clock = ContinuousClock(edges)
 
         def scaled_signals(at: Array) -> Array:

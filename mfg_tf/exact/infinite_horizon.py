@@ -75,7 +75,8 @@ def solve_stationary(form: Form) -> Stationary:
     Raises:
         NoEquilibrium: there is none. The message lists the roots of the conditions, if they apply.
     """
-    # The model is left out because the other parts are derived from it, and it holds the `initial`.
+    # The `model`, which is the game as the user wrote it, is left out because the other parts are
+    # derived from it, and it holds the `initial`.
     names = [
         part.name for part in fields(form) if part.name not in ("end_time", "initial", "model")
     ]

@@ -237,6 +237,7 @@ def restored_exact_solution(problem: Problem, arrays: Mapping[str, Array]) -> Li
     if kind == "learnt":
         return None
     if kind == "tabulated":
+        # On disk, an affine intercept is called the backbone.
         intercept = AffineIntercept(**keys.BACKBONE.fields(arrays))
         if intercept.slope.shape != (problem.steps, problem.controls, problem.dim):
             raise ValueError("they are of another size")

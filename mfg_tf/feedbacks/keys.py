@@ -1,8 +1,8 @@
 """The keys under which a solution's arrays are saved in `feedback.npz` and in checkpoints.
 
 They are part of the run folder's format, so none of them may change. The weights of a learnt
-answer are named by its model, in `mfg_tf.learning.models`. In each `KeyTable`, the key on disk is
-on the left and the Python field on the right.
+answer are named by its Keras model, in `mfg_tf.learning.models`. In each `KeyTable`, the key on
+disk is on the left and the Python field on the right.
 """
 
 from collections.abc import Mapping

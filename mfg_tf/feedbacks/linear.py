@@ -250,6 +250,7 @@ class Tabulated(LinearFeedback):
     def __init__(
         self, problem: Problem, gain: Array, intercept: AffineIntercept, law: Law | None = None
     ) -> None:
+        # On disk, an affine intercept is called the backbone.
         arrays = {keys.GAIN: gain} | keys.BACKBONE.entries(intercept) | keys.tag("tabulated")
         super().__init__(problem, Policy(gain, intercept), arrays)
         self.intercept = intercept
@@ -271,6 +272,7 @@ class Tabulated(LinearFeedback):
 
 def gain_and_intercept(law: Law, times: Array) -> tuple[Array, AffineIntercept]:
     """Rewrites the law's feedback α = −η (x − m) − D (m, 1) as η and h, at each of the `times`."""
+    # The law's `clock` counts time in its own instants, such as the numbers of steps.
     instants = law.clock.instants(times)
     gain, mean_gain = law.feedback.gain(instants), law.feedback.mean_gain(instants)
     centre = np.zeros([len(times), 1, law.form.dim])

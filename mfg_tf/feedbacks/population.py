@@ -7,7 +7,8 @@ In the simplest games the gap x − m is independent of m, and each is drawn by 
 scheme: Euler–Maruyama, the midpoint rule, or an exact Gaussian transition. They are drawn together
 if noise is multiplicative, if there are jumps or regimes, or if the players are so few that m is
 their own empirical mean. Only an exact solution allows the last three, and is then simulated from
-its `Law`, which is the affine game with the feedback and the population's moments.
+its `Law`, which is the affine game with the feedback and the population's moments. The law's
+`clock` converts times to the instants in which it counts, such as the numbers of steps.
 """
 
 import math

@@ -9,7 +9,8 @@ directions, as in simultaneous perturbation stochastic approximation (SPSA).
 A run has two parts of its own, and shares the rest with any other run of fictitious play:
 
 - `BoxPilot` is the *pilot*, a small first simulation from which the run's settings are chosen. It
-  also measures the gain. Unlike other pilots, it cannot look at how the costs depend on m.
+  also measures the gain. In a game with formulas, planning goes on to differentiate the costs in m
+  on the pilot's paths, which a black box does not allow.
 - `BlackBoxSlopes` gives the gradient of the cost in H, on each set of training paths.
 
 One *trajectory* is one path of a player's actions for which the box is asked the cost. The setting
@@ -57,8 +58,10 @@ class BoxPilot(Pilot):
 
         It refuses a budget that does not cover the pilot, two iterations and the final check.
         """
+        # `doubts` asks for one cost twice, and takes third differences along a line of actions.
         warnings = self.box.doubts(paths.sample.means)
         two_iterations = 2 * _TRAJECTORIES_PER_PATH * config.paths
+        # `self.trajectories` counts those that the pilot has already spent.
         needed = self.trajectories + two_iterations + black_box_reserve(self.problem)
         if config.box_budget < needed:
             raise bad_value("box_budget", config.box_budget, f"this game needs at least {needed}")
@@ -74,6 +77,7 @@ class BoxPilot(Pilot):
 
     def _targets(self, paths: Walk, seed: int) -> tuple[Array, Array]:
         """Returns Z `[steps, paths, controls]` on the simulated `paths`, and its average."""
+        # The slopes are the SPSA estimates of ∂cost/∂H, at each step of each path.
         slopes = self.box.slopes(self.gain, paths.means, paths.intercepts, seed)
         targets = targets_from_slopes(self.problem, self.curvature, paths.intercepts, slopes)
         # An average at each step would be too noisy, so the average is over time as well.

@@ -24,6 +24,9 @@ the Hessian K of one player's own problem, and Newton's step is the best respons
 coupling. `problem.epsilon` is the size of the common noise. `problem.objective.pull_back` is set
 only for a social planner whose b depends on m or a, since that adds terms to Ψ and Γ. A `Riccati`
 holds the solution of one player's own problem.
+
+A game may have a *market*, whose prices are set so that supply meets demand. The prices are then
+the last entries of a, and the equations that clear the market are the last rows of Γ.
 """
 
 import contextlib
@@ -55,14 +58,15 @@ from mfg_tf.quadratic.terms import CouplingValues
 _SINGULAR = 1e-9
 """J counts as singular when its two terms cancel to about this fraction of their size."""
 _WEAKEST_CONTROL = 1e-3
-"""The relative singular value of Γ_λ below which a control says nothing about the costate. Keeping
-weaker directions would amplify a model's errors."""
+"""The relative singular value of Γ_λ below which a control says nothing about the costate. The
+control comes from a trained network, whose errors a weaker direction would amplify."""
 _SLOPE_SHARES = (1.0, 0.9, 0.7, 0.5, 0.3, 0.15, 0.05)
 """The fractions of the couplings' slopes that `guarded_backbone` tries. Each costs a sweep."""
 _MOST_GROWTH = 2.0
 """With common noise, how much more the backbone may amplify a change of the mean over the horizon
-than the players' gain alone does. The slopes are then only averages, and the step amplifies their
-error as much. A lower limit is safer, and gives up more of Newton's speed."""
+than it does with the couplings' slopes set to 0. The slopes are only averages under such noise, and
+the step amplifies their error as much. A lower limit is safer, and gives up more of Newton's
+speed."""
 
 
 class LocalJacobianCorrection(NamedTuple):
@@ -74,9 +78,10 @@ class LocalJacobianCorrection(NamedTuple):
     """The matrix V with V U = I, which gives a control's coordinates along U."""
     shrink: Tensor
     """The matrices `[steps, paths, directions, directions]` that map the backbone's step to the
-    local one, in those coordinates."""
+    step with the path's own J, in those coordinates. They shorten it where that J is larger."""
     carry: Tensor
-    """The addition to W U, as `[steps, paths, dim, directions]`."""
+    """The path's own W U minus the backbone's, as `[steps, paths, dim, directions]`. W is what
+    carries a step in the control into the costate."""
 
     def on(self, row: Tensor, backbone_step: Tensor) -> tuple[Tensor, Tensor]:
         """Converts the backbone's step at time index `row` to the local step δ.
@@ -108,7 +113,8 @@ class Backbone(NamedTuple):
     @classmethod
     def of(cls, problem: Problem, slopes: Slopes) -> "Backbone":
         """Runs the backward sweep. Raises `LinAlgError` if a J is singular, or if it overflows."""
-        terminal = problem.matrices.G[0] + slopes.by_mean.terminal[0]  # Λ[p] = G + ∂g/∂m
+        # The terminal cost is ½ xᵀG x + g(m)ᵀx, so λ[p] = G m + g(m) and Λ[p] = G + ∂g/∂m.
+        terminal = problem.matrices.G[0] + slopes.by_mean.terminal[0]
         identity = np.eye(problem.dim)
         Lambda = terminal
         rows = []
@@ -117,12 +123,15 @@ class Backbone(NamedTuple):
                 dt = pick(problem.widths, step).item()
                 gamma = pick(problem.step_discounts, step).item()
                 jacobians = jacobians_at(problem, slopes, step)
+                # This solves Γ = 0 for the control. `W_rate` is W / Δ, and `terms` are the
+                # coefficients of the recursion for Λ, of which `right` is (Φ_m − Φ_a D − I) / Δ.
                 J, inverse, D, W_rate, terms = eliminate(jacobians, gamma * Lambda, dt)
                 # J is the sum of Γ_a and a term from the future. If the two nearly cancel, then J⁻¹
                 # times that term is huge.
                 cancellation = np.abs(inverse @ (J - jacobians.control_by_control)).max()
                 if not cancellation * _SINGULAR < 1:  # The negation also catches NaN.
                     raise np.linalg.LinAlgError(f"J is singular at t = {problem.times[step]:.4g}")
+                # The recursion takes Λ[k+1] to Λ[k].
                 Lambda = apply_step(Lambda, terms, dt, gamma)
                 closed = identity + dt * terms.right
                 rows.append(
@@ -134,9 +143,10 @@ class Backbone(NamedTuple):
     def definite_inverse(self, problem: Problem) -> Array:
         """Returns a version of J⁻¹ that is positive definite in a monotone game.
 
-        Without a market it is J⁻¹ itself. A market's J need not be definite, since an inelastic
-        supply leaves a 0 on its diagonal. The result is then block diagonal: the controls have the
-        inverse of their own block of J, and the prices have the inverse of its Schur complement.
+        Without a market it is J⁻¹ itself. With one, J has a row for each price and need not be
+        definite, since a supply that ignores the price leaves a 0 on its diagonal. The result is
+        then block diagonal: the players' controls have the inverse of their own block of J, and the
+        prices have the inverse of its Schur complement.
         """
         inverse = np.array(self.inverse)
         if problem.form.market:
@@ -151,7 +161,11 @@ class Backbone(NamedTuple):
         return inverse
 
     def is_regular(self, problem: Problem) -> bool:
-        """Whether J is always positive definite, so that no pole lies between two steps."""
+        """Whether J is positive definite at every step, in the sense of `definite_inverse`.
+
+        A J that is not definite is a sign that the solution of the Riccati equation has passed
+        through infinity between two steps.
+        """
         inverse = self.definite_inverse(problem)
         symmetric = inverse + inverse.mT
         return bool(np.isfinite(symmetric).all() and np.linalg.eigvalsh(symmetric).min() > 0)
@@ -176,15 +190,21 @@ class Backbone(NamedTuple):
         return problem.step_discounts * control_matrix.mT, problem.step_discounts * transition.mT
 
     def with_td_lambda(self, problem: Problem, weight: float, least_curvature: Array) -> "Backbone":
-        """Changes W so that the costate is bootstrapped from the control played, as in TD(λ).
+        """Changes W so that the costate is bootstrapped from the control played.
 
-        The condition Γ = 0 lets a control reveal the part Γ_λ λ′ of the costate. The new W replaces
-        the fraction `weight` of each sampled λ′ by that estimate. So the noise of one step fades
-        from the targets of earlier steps by the factor 1 − `weight` a step, which is the λ of
-        TD(λ). The fixed point does not change.
+        This is the TD(λ) of reinforcement learning, whose parameter is 1 − `weight` here. Below, λ
+        always means the costate.
 
-        The control's residual in Γ = 0 is −J δ, where δ is Newton's step. `least_curvature`, the
-        least that J can be on any path, is used for J here.
+        A sampled λ′ leaves the residual Γ = −J δ, where δ is Newton's step. The control played
+        would solve Γ = 0 if the next costate were λ′ + Γ_λ⁺ J δ, where ⁺ is the pseudo-inverse.
+        That estimate has no future noise in the directions that the control reveals. Using it in Ψ
+        adds Ψ_λ Γ_λ⁺ J δ to λ[k], where Newton's method adds W δ. The new W mixes the two:
+
+            W ← (1 − weight) W + weight Ψ_λ Γ_λ⁺ J
+
+        So the noise of one step fades from earlier costates by about the factor 1 − `weight` a
+        step. The fixed point does not change. `least_curvature`, the least that J can be on any
+        path, is used for J, so that no path is corrected by too much.
         """
         gamma_by_costate, psi_by_costate = self.costate_jacobians(problem)
         revealed = psi_by_costate @ costate_recovery(gamma_by_costate) @ least_curvature
@@ -237,7 +257,9 @@ class Backbone(NamedTuple):
     def smooth_spread(self, shocks: Array) -> MeanPaths:
         """Returns deviations that are smooth in time, with the covariances that `shocks` cause.
 
-        Each path's final deviation is whitened, and is then scaled to the covariance of each step.
+        Each path is z R[k], where R[k]ᵀ R[k] is the covariance of δm[k] under the `shocks`. The
+        vector z is the same at all steps: it is the path's final δm under its shocks, whitened. So
+        the paths are spread as widely as noisy ones at each step, and are not rough.
         """
         no_corrections = np.zeros([*shocks.shape[:2], self.mean_by_control.shape[-1]])
         ends = self.follow(no_corrections, shocks).means[-1]

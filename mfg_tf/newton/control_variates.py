@@ -113,7 +113,7 @@ def terminal_pair_count(steps: int) -> int:
     """Returns how many extra antithetic pairs of the last shock to average λ[p] over.
 
     One pair leaves the noise that is even in the shock, most of which comes from a kink in the
-    terminal cost. More pairs average that out, and need no evaluation of the model. Their number
+    terminal cost. More pairs average that out, and need no evaluation of the feedback. Their number
     grows with the `steps`, so that they cost little beside the rest of the path.
     """
     return int(np.clip(steps // 4, 3, 32))
@@ -157,9 +157,10 @@ def with_resampled_final_means(
 
 
 def linear_variate(backbone: Backbone, shocks: Tensor, antithetic: Tensor) -> Tensor:
-    """Returns the variate Λ[k+1] times the shock, which does not depend on a model.
+    """Returns the variate Λ[k+1] times the shock, which does not depend on the feedback.
 
-    The last step keeps the `antithetic` variate, which does not depend on a model there either.
+    The last step keeps the `antithetic` variate, which does not depend on the feedback there
+    either.
     """
     return join([apply(backbone.costate_slopes[-shocks.shape[0] :], shocks)[:-1], antithetic[-1:]])
 
@@ -169,8 +170,9 @@ def minimum_variance_mix(first: Tensor, second: Tensor, weights: Tensor) -> Tens
 
     Both are `[steps, paths, size]` and have the same conditional mean. Each component gets its own
     coefficient, by least squares with the paths' importance `weights`. Neither estimate is always
-    the better: a coupling that is steep in the mean control amplifies a learnt model's errors in
-    the antithetic variate. The `linear_variate` then wins, until the model has learnt enough.
+    the better: a coupling that is steep in the mean control amplifies a learnt feedback's errors in
+    the antithetic variate. The `linear_variate` then wins, until the feedback has been trained
+    enough.
     """
     gap = first - second
     covariance = total(weights[..., None] * gap * first, (0, 1))

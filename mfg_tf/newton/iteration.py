@@ -231,7 +231,7 @@ class _DampedNewton:
         """Moves to paths that are spread about `centre` as the `shocks` would spread them.
 
         Paths that are smooth in time are preferred. Rough ones leave a sampling error that changes
-        at every step, which a model that is smooth in time could not later undo.
+        at every step, which a trained network that is smooth in time could not later undo.
         """
         try:
             self._linearise(centre.plus(backbone.smooth_spread(shocks)))

@@ -5,8 +5,8 @@ Jacobians, or *slopes*, leaves a linear-quadratic game. A backward Riccati sweep
 the sweep's matrices are called the *backbone*.
 
 Newton's step from a feedback estimates its distance to the equilibrium. So the same linearisation
-gives a learner its targets, the verdict its error estimate, and Richardson extrapolation an affine
-game that is cheap to solve on other grids.
+gives a learner its targets, the final check of an answer its error estimate, and Richardson
+extrapolation an affine game that is cheap to solve on other grids.
 
 A `Riccati` holds the game (`problem`) and the solution of one player's own Riccati equation.
 `problem.epsilon` is the size of the common noise.

@@ -10,13 +10,25 @@ Near a kink, a coupling can be far steeper on a few paths than on average, and �
 Other matrices may take the place of J and W, provided that they do not depend on future noise,
 since δ still vanishes only at an equilibrium.
 
-So `stiff_directions` finds the directions v of the control in which the average fails,
-and `SecantEstimator` corrects J and W along them, on each path:
+`stiff_directions` finds the *stiff* directions v of the control, in which the average fails. It
+adds a known perturbation e to the controls of each path, and computes the change −ê that this
+causes in the averaged step. With the path's true Jacobians, ê would be e. The *miss* is ê − e,
+measured in the norm of a typical J and relative to the size of e. There are two tests:
+
+- With the means responding to e over the whole horizon, a direction is stiff if ê overshoots by a
+  miss above 2. For a single control, that is ê > 3 e.
+- If a coupling depends on a, the slope of Γ within one time step is also tested alone. A direction
+  is then stiff if ê overshoots by a miss above 1, or falls far short. For a single control, that is
+  ê > 2 e or ê < e / 5.
+
+`SecantEstimator` then corrects J and W along the stiff directions, on each path:
 
     J v += (Γ_a − its average) v + Γ_λ δΛ        W v += (Ψ_a − its average) v + Ψ_λ δΛ
 
-Γ_a and Ψ_a come from the couplings' own slopes on the path. δΛ is the slope along Φ_a v of the next
-costate that the current feedback implies, minus Λ′ Φ_a v. It is used only where it adds curvature.
+Γ_a and Ψ_a come from the couplings' own slopes on the path. The vector δΛ is the path's own
+Λ′ Φ_a v minus the backbone's. The current feedback implies a costate at any mean, as
+`newton.control_variates` explains, and the slope of that costate serves as the path's own Λ′. δΛ is
+used only where it adds curvature, which is where vᵀ Γ_λ δΛ > 0.
 
 Every slope is a finite difference, so a coupling may be a Python function. The correction is
 evaluated in NumPy or TensorFlow. `problem.field` evaluates all of the couplings along paths. The
@@ -50,20 +62,20 @@ from mfg_tf.newton.backbone import Backbone, LocalJacobianCorrection
 from mfg_tf.newton.control_variates import Variate
 
 MeanControl = Callable[[Tensor], Tensor]
-"""Maps means `[steps, paths, dim]` at the starts of the last steps to a feedback's mean control."""
+"""A feedback's mean control `[steps, paths, controls]`, as a function of the means
+`[steps, paths, dim]` at the start of each step. The steps end at the horizon."""
 _Recovery = Callable[[Problem, Backbone, MeanPaths, Array], Array]
 """Returns the averaged Newton step's estimate of a perturbation that was added to the controls."""
 
 _MOST_OVERSHOOT = 2.0
-"""The largest *miss* that is tolerated, relative to the perturbation. A miss is the averaged step's
-estimate of a known perturbation of the control, less the true one. The noise partly averages out a
-miss that builds up over the horizon, so a miss within one step counts double."""
+"""The largest miss that is tolerated over the whole horizon, where the noise partly averages it
+out. A miss within one step is doubled before it is compared with this."""
 _TAIL_STRETCH = 2.0
 """The paths are moved this many times as far from their centre, to reach the tails."""
 _PERTURBATION = 0.25
 """The size of the perturbation, in standard deviations of the control."""
 _MOST_DIRECTIONS = 8
-"""Each direction costs more evaluations of the model, and of the couplings, on every path."""
+"""Each direction costs more evaluations of the feedback, and of the couplings, on every path."""
 _SECANT_WIDTH = 0.05
 """The half-width of a secant, in standard deviations of the control. It is small, so that a secant
 resolves a kink."""
@@ -72,9 +84,8 @@ resolves a kink."""
 def stiff_directions(problem: Problem, backbone: Backbone, sample: MeanPaths) -> Array:
     """Finds the directions of the control in which the averaged Newton step fails on some paths.
 
-    It perturbs the control on each path, and checks whether the averaged step would undo that.
-    Where the step goes over twice as far as it should, repeating it would diverge. Where it goes
-    under a fifth as far, it would converge very slowly and understate the error.
+    The module's docstring states the tests. Repeating a step that overshoots so far would diverge.
+    One that falls so far short would converge very slowly, and understate the error.
 
     The directions are the columns of the result, and are orthonormal under a typical J.
     """
@@ -114,6 +125,8 @@ def _recover_over_horizon(
         backbone.newton_step(problem, moved, problem.field(*moved))
         for moved in (paths.plus(move), paths.plus(move, -1))
     )
+    # Each Newton step moves back by about `move`, so half of their gap estimates it. A move has
+    # δa = δ − D δm, so adding D δm leaves the part δ that estimates the perturbation.
     gap = down.plus(up, -1)
     return (gap.controls + apply(backbone.control_slopes, gap.means[:-1])) / 2
 
@@ -123,9 +136,8 @@ def _recover_in_step(
 ) -> Array:
     """Recovers a `perturbation` from the slope of Γ in the control of the same time step alone.
 
-    Here the misses at different times do not cancel, so a Newton step that is several times too
-    short is a failure too. `_misses` counts only overshoots, so such a shortfall is returned as an
-    overshoot.
+    A Newton step that is several times too short fails this test too. `_misses` counts only
+    overshoots, so such a shortfall is returned as an overshoot.
     """
     point = problem.times[:-1], paths.means[:-1]
     up, down = (
@@ -139,7 +151,8 @@ def _recover_in_step(
     misses = apply(backbone.inverse, changes - perturbation @ average_slope)
     squared_size = np.sum(perturbation**2, -1, keepdims=True)
     along = np.sum(misses * perturbation, -1, keepdims=True) / squared_size
-    # A Newton step that is r times too short is reported as overshooting by (r − 1) / 4.
+    # Along e, the estimate is ê = e / r with r = 1 / (1 + along). If r > 1, the factor turns the
+    # miss 1 / r − 1 into the overshoot (r − 1) / 4, which exceeds the limit of 1 when r > 5.
     factors = np.where(along < 0, -0.25 / (1 + along).clip(0.01), 1)
     return perturbation + misses * factors
 
@@ -149,9 +162,13 @@ def _misses(
 ) -> Array:
     """Returns the overshoots `[steps × paths, controls]`, in the basis of the columns of `units`.
 
-    Each path's worst perturbation is sought by the power method. A coupling that oscillates makes
-    the step fall as far short in some places as it overshoots in others, which cancels along a
-    path. So the overshoots are divided by the largest shortfall, if that exceeds 1.
+    Each path is perturbed in one direction at all steps. That direction is random at first. With
+    several controls it is then replaced by that of the path's largest overshoot, which is one step
+    of the power method towards the worst direction.
+
+    A coupling that oscillates makes ê too short in some places and too long in others, and those
+    misses cancel along a path. So the overshoots are divided by the largest miss among the
+    estimates that fall short, if that exceeds 1.
     """
     to_units = np.linalg.pinv(units)
     shape = paths.controls.shape
@@ -253,10 +270,11 @@ class SecantEstimator(NamedTuple):
         paths: MeanPaths,
         mean_control: MeanControl,
     ) -> LocalJacobianCorrection:
-        """Measures the correction on `paths`, which cover the last steps.
+        """Measures by how much J and W on each path exceed the backbone's.
 
-        `mean_control` is the feedback that was played, and `variate` turns differences in its
-        control into differences in the costate.
+        The `paths` end at the horizon, and `mean_control` is the feedback that was played on them.
+        `variate` is the control variate of `newton.control_variates`. Given the differences between
+        two sets of paths, it returns half the difference in the λ′ that they imply.
         """
         steps = last_steps(problem, paths.controls)
         m, a = paths.means[:-1], paths.controls
@@ -269,8 +287,10 @@ class SecantEstimator(NamedTuple):
 
         def implied_change(move: Tensor) -> Tensor:
             """Returns half the change in λ′ between the next means plus and minus `move`."""
+            # `variate` takes whole paths, so the first mean, which does not move, is put in front.
             high, low = (join([m[:1], next_means + sign * move]) for sign in (1, -1))
             high_control, low_control = mean_control(high[:-1]), mean_control(low[:-1])
+            # `variate` needs the differences in the means, in the controls and in the couplings.
             gap = problem.field(high, high_control).minus(problem.field(low, low_control))
             return variate(problem, high - low, high_control - low_control, gap)
 
@@ -282,6 +302,7 @@ class SecantEstimator(NamedTuple):
             width = cast(self.control_width[index], m)
             drift_slope = added_J = added_W = 0.0
             if problem.depends_on_mean_control:  # Otherwise no coupling depends on a.
+                # These are central secants along v of the couplings in the drift, in Ψ and in Γ.
                 drift_slope, state_slope, control_slope = (
                     (coupling(times, m, a + width * v) - coupling(times, m, a - width * v))
                     / (2 * width)
@@ -295,6 +316,7 @@ class SecantEstimator(NamedTuple):
                     is_steeper = total((one_sided - control_slope) * v, -1)[..., None] > 0
                     control_slope = operate("where", is_steeper, one_sided, control_slope)
                 added_J = control_slope - column(self.average_gamma_slope, index)
+                # Ψ has the coupling `state` times the step's length, which `over_step` applies.
                 added_W = problem.over_step(steps, state_slope)
                 added_W = added_W - column(self.average_psi_slope, index)
             # Next comes δΛ, from a secant in the next mean along Φ_a v.

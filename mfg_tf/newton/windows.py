@@ -236,6 +236,7 @@ def truncate(steady: SteadyStateLinearisation, span: float, steps: Steps) -> Pro
     # Euler's steps move the steady state, by about one Newton step of the game on those steps.
     steady_means = np.stack([steady.mean, steady.mean + on_steps.newton_step[0]])
     policies = on_steps.policy(grid.steps), steady.policy(grid.steps)
+    # A problem's `ending` stands for all that follows its last step.
     ending = Truncation(form, grid, head, error_at_head, steady_means, steady.spectrum, *policies)
     return replace(
         problem,
@@ -352,6 +353,7 @@ def _terminal_condition(steady: SteadyStateLinearisation) -> tuple[Coupling, Cou
     P = steady.player_solution.costate_slopes
     slopes = steady.solution.costate_slopes
     Lambda, costate = slopes[:, :-1], slopes[:, -1]
+    # The `clock` holds the steady state's time step and discount rate.
     discount_rate = steady.clock.discrete_discount_rate
     steady_value = steady.running_cost / discount_rate if discount_rate else 0.0
 

@@ -8,7 +8,10 @@ others miss.
 - Its *description* has SHA-256 digests of its source and of every value that it can reach, through
   closures, defaults, globals and attributes. It is a tree of dicts that follows the names in the
   user's code, so that a difference can be reported by name.
-- The *source digest* of a module beside the config covers that whole file.
+- A *source digest* covers a whole file of the user's code. The function's module has one if it lies
+  in the config's folder, and so does every module that it imports from there.
+
+Here a `Model` is the game as the user wrote it.
 """
 
 import ast
@@ -100,7 +103,8 @@ def probes(model: Model, times: Sequence[float], box_steps: int) -> list[float |
         scale = term.unit + np.abs(start)
         for time, offsets in zip(times, scale * pattern, strict=True):
             values += [_checksum(term, time, start + distance * offsets) for distance in _DISTANCES]
-    if model.box and not model.knows_costs:  # Only the black box can give the costs.
+    # A game may have both a black box and formulas for its costs. The box is then not probed.
+    if model.box and not model.knows_costs:
         pattern = fixed_pattern(box_steps + 1, 2, model.dim)
         values += repeatable_costs(model.box, pattern[:-1], start + (1 + np.abs(start)) * pattern)
     return values
@@ -139,6 +143,8 @@ def repeatable_costs(box: UserFunction, actions: Array, means: Array) -> list[fl
     answers = []
     for _ in range(2):
         with contextlib.suppress(Exception):  # A black box need not accept these paths.
+            # A box takes the starts, the actions, the means and a seed, which is 0 here. It gets
+            # copies, in case it changes its arguments.
             answers.append(np.array(function(*(array.copy() for array in arguments), 0), float))
     is_repeated = len(answers) == 2 and np.array_equal(answers[0], answers[1])
     return list(answers[0].ravel()) if is_repeated and np.isfinite(answers).all() else []
@@ -163,7 +169,9 @@ def describe(function: object) -> Tree:
 def differences(then: Tree, now: Tree, route: Route = ()) -> Iterator[Route]:
     """Yields the route to each part that differs. A part that is None is not compared."""
     if isinstance(then, dict) and isinstance(now, dict):
-        for name in sorted(now | then, reverse=True):  # Names come before the code as a whole.
+        # A message names the first difference. Reversing the order puts the user's own names before
+        # `<code>` and the like, which say less about what has changed.
+        for name in sorted(now | then, reverse=True):
             yield from differences(then.get(name, ""), now.get(name, ""), (*route, name))
     elif then != now and None not in (then, now):
         yield route
@@ -191,7 +199,11 @@ def opaque_parts(tree: Tree) -> list[Route]:
 
 
 def differing_scalars(first: Tree, second: Tree) -> set[Route]:
-    """The routes to the single values that differ. Arrays and collections are left out."""
+    """The routes to the single values that differ. Arrays and collections are left out.
+
+    Given two imports of the same source, this finds values such as `T0 = time.time()`, which are no
+    part of the game.
+    """
     return set(differences(first, second)).intersection(_leaves_that_begin(_SCALAR, first))
 
 
@@ -393,6 +405,7 @@ def _is_installed(value: Any) -> bool:
     if isinstance(value, types.ModuleType):
         return _is_installed_name(value.__name__)
     if isinstance(value, type | types.FunctionType):
+        # A name with `<locals>` or `<lambda>` in it may be a closure over the user's values.
         return "<" not in value.__qualname__ and _is_installed_name(value.__module__)
     return isinstance(value, np.ufunc)
 

@@ -58,7 +58,8 @@ def with_clearing(
         means, _ = solution.sample(times, rng, _PATHS if form.has_random_mean else 1)
     except TooManySteps:
         # Only an exact solution raises this, and its `law` has the population's first two moments.
-        # Sigma points that match those serve as well as paths.
+        # Sigma points that match those serve as well as paths. The law's `clock` converts times to
+        # the instants in which it counts.
         law = solution.law
         assert law is not None
         means = law.sigma_points(law.clock.instants(times))[..., :-1]

@@ -2,8 +2,9 @@
 
 A solution of an affine game has a `law`, which holds the exact first two moments of the population,
 and is judged from those. Any other solution is judged by Monte Carlo simulation on fresh noise.
-Markets and infinite horizons then add checks of their own. An infinite horizon is computed on a
-finite interval of time from 0, which is called its *window*.
+An infinite horizon then adds checks of its own, and so does a *market*, whose prices must make
+supply meet demand. An infinite horizon is computed on a finite interval of time from 0, which is
+called its *window*.
 
 The result is a `Verdict`, which holds the figures and any *objections*: reasons why the answer
 fails, however small its errors are. A solution's `form` is its game, and its `problem` is that game
@@ -187,6 +188,7 @@ def play_with_finite_population(
     """
     solution, mean_field = _prepared_for_costs(solution)
     if mean_field:  # This is the law of the continuum of players, which only an affine game has.
+        # The `clock` is the kind of time in which that game was solved, which stays the same.
         game = AffineGame(n_player_version(mean_field.form, players), mean_field.clock)
         law = law_of(game.with_spread(mean_field.spread), mean_field.feedback)
         is_exact = has_exact_cost(law)

@@ -1,5 +1,7 @@
 """The verdict's checks for an infinite horizon: determinacy, stability and truncation.
 
+The *verdict* is the record of a feedback's errors, and of any reasons to reject it.
+
 Determinacy is the Blanchard–Kahn count: an affine game has many stationary equilibria if it has
 more stable roots than it needs. A nonlinear game is solved on a finite window of time, of which
 only the first steps, called the head, are far enough from the end to be trusted. Its roots are

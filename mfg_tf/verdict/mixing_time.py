@@ -4,8 +4,8 @@ Groups of paths of the population's mean are driven by the same common noise, wh
 *coupling* means here. One group has been running for a while, one begins afresh at the game's
 initial mean, and one begins in each other basin of attraction. The distribution, or *law*, has
 settled when all groups have the same first two moments. Paths on the same noise tend to merge, so
-even a small sample shows a small difference. The length of the simulation doubles until the groups
-agree, which estimates the mixing time.
+even a small sample shows a small difference. The simulation goes in *rounds*, whose length doubles
+until the groups agree, which estimates the mixing time.
 
 The game is nonlinear and has an infinite horizon, so its feedback was learnt on a finite interval
 of time, the *window*. The window's first `problem.head` steps are the ones that the condition at

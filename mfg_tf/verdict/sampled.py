@@ -1,5 +1,7 @@
 """The verdict on any feedback on a time grid, by nested Monte Carlo simulation on fresh noise.
 
+The *verdict* is the record of a feedback's errors, and of any reasons to reject it.
+
 A player with the state x plays α = −(η x + H(m)), where m is the population's mean, η is the gain
 and H the intercept. The best response is −(η̂ x + E[Z | m]), and Newton's step towards the
 equilibrium's mean control is E[δ | m], where Z and δ can be sampled on any path. By completing the

@@ -117,8 +117,9 @@ class StepChoice:
     def of(cls, form: Form, is_trained: bool) -> "StepChoice":
         """Returns the rule for a game, whose feedback `is_trained` or else is solved on one path.
 
-        The most steps are those allowed to the longest window that stands for an infinite horizon.
-        There are fewer in high dimension, to keep a matrix for every step within 2²¹ entries.
+        The most steps are those allowed to the longest finite horizon that stands for an infinite
+        horizon. There are fewer in high dimension, to keep a matrix for every step within 2²¹
+        entries.
         """
         max_steps = max(min(HorizonTruncation.most_steps, 2**21 // form.dim**2), FIRST_TRIAL_STEPS)
         if form.horizon.is_infinite:
@@ -349,7 +350,7 @@ def _linearised_trial(problem: Problem, earlier: StepTrial | None) -> StepTrial:
     # A cost whose terms happen to cancel has a large relative error, which is no reason for more
     # steps. So the cost counts as no smaller than the control's own quadratic cost E ∫ αᵀN α dt.
     difference = compare_grids(coarse, fine, least_cost=1.0)
-    # If the scan fails, the verdict on the finished run will report that this error is unknown.
+    # If the scan fails, the check of the finished run will report that this error is unknown.
     unresolved = 0.0
     contributions = np.zeros(grid.steps)
     with contextlib.suppress(InputError, *SOLVE_FAILURES):

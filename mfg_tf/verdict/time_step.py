@@ -1,10 +1,10 @@
 """The time discretisation error: the gap between a game on its steps and in continuous time.
 
 An affine game is solved exactly in both, and the two answers are compared. Each is a `Law`, which
-is a feedback with the exact moments of the population that plays it. Any other game uses step
-doubling. Euler's scheme is of first order, so the error with p steps is about twice the gap between
-p and 2p steps. The game is linearised and solved on both grids, and the two feedbacks are played on
-the same Brownian paths.
+is a feedback with the exact moments of the population that plays it, and whose `clock` counts time
+in steps or continuously. Any other game uses step doubling. Euler's scheme is of first order, so
+the error with p steps is about twice the gap between p and 2p steps. The game is linearised and
+solved on both grids, and the two feedbacks are played on the same Brownian paths.
 
 A feedback is α = −(η x + h), for a player's state x. A comparison of controls sees an error in the
 *gain* η only where the players are spread out. But the gain is reported, and is applied to any

@@ -180,7 +180,7 @@ class Feedback(keras.Model):
         """Assigns saved `arrays` to the variables, after resizing the network to their width."""
         if isinstance(self.intercept, TimeNetwork):
             model = self._config.model
-            # The first layer was configured with `waves` units, or with `width` if `waves` is 0.
+            # The first layer was configured with `waves` sines, or with `width` if `waves` is 0.
             width_ratio = len(arrays["intercept.bias_0"]) // (model.waves or model.width)
             widenings = max(width_ratio.bit_length() - 1, 0)  # This is log₂ of the ratio.
             if widenings != self.widenings:

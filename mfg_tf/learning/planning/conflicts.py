@@ -2,11 +2,14 @@
 
 Most conflicts concern `method: best_response`. That is the tilted fictitious play of Delarue and
 Vasileiadis, "Exploration noise for learning linear-quadratic mean field games", which has settings
-of its own and applies to fewer games than Newton's method does. Its Algorithm 1 is Picard iteration
-on fixed paths with Girsanov weights.
+of its own and applies to fewer games than Newton's method does. *Tilted* means that it reweights
+one sample of noise by Girsanov's theorem. The paper's Algorithm 1 is Picard iteration on fixed
+paths with Girsanov weights.
 
 A `Form` is the game with no time grid, and a `Problem` is the game on one. `problem.epsilon` is the
-size of the common noise, and the setting `continuation` trains with more of that noise first.
+size of the common noise, and the setting `continuation` trains with more of that noise first. The
+settings under `model` describe what is trained. Among them, `waves` is the width of a network's
+first layer of sines, and `widenings` is how many times its width may be doubled.
 """
 
 from operator import attrgetter

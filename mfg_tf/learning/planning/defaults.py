@@ -1,8 +1,18 @@
 """Plans a run that trains, by choosing a value for every setting that the user left open.
 
-A small first simulation, the *pilot*, shows where the population goes. From it come the scaling of
-the model's inputs and outputs, and the sizes of the model and its minibatches. It also decides on
-*continuation*, which trains with more common noise first, and lowers its size `epsilon` in stages.
+A run learns the feedback −(η x + H(m)), where x is a player's state, m is the population's mean and
+η is the *gain*. The *model* is the network or polynomial that is trained for the *intercept* H.
+Planning has these steps:
+
+1. Refuse settings that conflict, and a game that cannot fit in memory.
+2. Run the *pilot*, a small first simulation, which shows where the population goes.
+3. Decide on *continuation*, which trains with more common noise first, and lowers its size
+   `epsilon` in *stages*.
+4. Choose the `Parts`: how paths are sampled, what H is fitted to, and how η is found.
+5. *Survey* the pilot's paths, for the scales of the model's inputs and outputs, and for the
+   directions of m on which the game depends.
+6. Choose the sizes of the model and its minibatches, and how often its width may be doubled.
+
 The resulting config has every setting, so running it again repeats the same run.
 """
 
@@ -30,11 +40,11 @@ class TrainingPlan:
     problem: Problem
     """The game on its time grid."""
     parts: Parts
-    """The names of the sampler, the target and the source of the gain."""
+    """The names of the ways in which paths are sampled, H's target is made and η is found."""
     pilot: Pilot
-    """The first simulation, which has also found the feedback's slope in a player's own state."""
+    """The first simulation, which also holds a gain η."""
     survey: Survey
-    """The scales and directions with which the model is initialised."""
+    """What step 5 measured on the pilot's paths, from which the model is initialised."""
     warnings: list[str]
 
 
@@ -52,6 +62,7 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     memory.check_game(config, problem)
     _check_smallest_run(config, problem, hardware)
 
+    # A black box is a user's simulator, which gives realised costs in place of formulas.
     black_box = problem.form.box
     pilot = BoxPilot(problem, config.box_budget) if black_box else make_pilot(config, problem)
     stages = choose_stages(config, pilot)
@@ -61,16 +72,25 @@ def plan_for(config: Config, problem: Problem, hardware: Hardware = ONE_CPU) -> 
     paths = pilot.starting_paths(first_epsilon, has_continuation=bool(stages))
     survey = survey_of(paths)
     if stages:
-        # As the noise falls, the feedback gets steeper between the mean's basins of attraction. So
-        # the network starts with higher frequencies than the pilot's paths call for.
+        # As the noise falls, the feedback gets steeper between the mean's basins of attraction.
+        # `sharpness` is the starting frequency of the sines in the network's first layer, in
+        # radians for each standard deviation of m. It is raised so that they can follow that.
         survey = replace(survey, sharpness=max(survey.sharpness, 3.0))
 
+    # A network whose size the user chose is not widened by default. `waves` is the width of its
+    # first layer of sines.
     user_set_size = bool(config.model.model_fields_set & {"width", "depth", "waves"})
+    # `rank` counts the directions of m on which the game depends. It `has_extra_ridges` if it is
+    # nonlinear along clearly more directions than that, which calls for a larger network.
     config = with_sizes(config, problem, parts, hardware, survey.rank, survey.has_extra_ridges)
     memory.check_run(config, problem, parts, hardware.replicas)
+    # A run that stalls may double its network's width. This sets how many times.
     config = with_widenings(config, problem, parts, hardware.replicas, user_set_size)
 
     warnings = pilot.check(config, paths)
+    # With no common noise and the same paths in every iteration, fictitious play only averages its
+    # responses. Response n has the weight 1 / n if `averaging_rate` is 1. Those weights have an
+    # infinite sum, so the average can move any distance. At a higher rate they fall geometrically.
     is_plain_fictitious_play = parts.is_deterministic and parts.keeps_one_bank
     if is_plain_fictitious_play and config.averaging_rate != 1:
         warnings.append(
@@ -84,7 +104,8 @@ def _check_smallest_run(config: Config, problem: Problem, hardware: Hardware) ->
     """Refuses a run that is too large whatever the pilot finds, before the pilot takes any time.
 
     The memory depends on the model's number of inputs, which is not known yet. So every power of
-    two is tried, and the run that needs least is checked.
+    two is tried, and the run that needs least is checked. The last is 2¹¹, which is the first to
+    exceed the limit `config.limits.DIMENSION` on the coordinates of a state.
     """
     parts = choose_parts(config, problem)
     runs = [

@@ -4,6 +4,8 @@ The estimates count the largest arrays, with rough factors for their temporary c
 the setting `max_memory_gb`. A *row* is one simulated path at one time step, and a *bank* is the set
 of paths that is in memory at one time. The *couplings* are the terms of the game that depend on the
 population's mean. `parts` names the run's sampler and target, and `replicas` counts its devices.
+The *model* is the network or polynomial that is trained, and `widenings` counts the doublings of a
+network's width.
 """
 
 import math

@@ -1,9 +1,9 @@
 """The pilot: a small first simulation, which finds where the population goes before training.
 
 A player in state x uses the control −(η x + H(m)), where η is the gain and m is the population's
-mean. Training will fit the intercept H to a target Z on simulated paths. The pilot solves the game
-roughly on at most a few hundred paths, to estimate the range of m and the size of Z. Those set the
-scales of the model's inputs and outputs.
+mean. Training will fit a *model* of the intercept H, such as a network, to a target Z on simulated
+paths. The pilot solves the game roughly on at most a few hundred paths, to estimate the range of m
+and the size of Z. Those set the scales of the model's inputs and outputs.
 
 For fictitious play it runs a damped best-response iteration. For Newton's method it solves the game
 linearised about its paths, which gives an affine intercept that is called the *backbone*. The
@@ -127,7 +127,7 @@ class Pilot:
         return float(np.sqrt(variance + 0.01 * np.mean(targets**2))) or 1.0
 
     def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
-        """Returns the paths from which training starts, at the first stage's `epsilon`."""
+        """Returns the paths from which training starts, at the first level `epsilon` of noise."""
         return self.at(epsilon)
 
     def visits(self, epsilon: float) -> list[PilotPaths]:
@@ -190,7 +190,8 @@ class NewtonPilot(Pilot):
     def starting_paths(self, epsilon: float, has_continuation: bool) -> PilotPaths:
         """Returns the backbone's paths at `epsilon`, with a larger scale for a continuation.
 
-        A continuation trains with more noise first, so that paths cross between basins.
+        A continuation trains with more noise first, so that paths cross between basins. Each of its
+        levels of noise is a *stage*.
         """
         paths = self._backbone_paths(epsilon)
         if not has_continuation:
@@ -202,7 +203,10 @@ class NewtonPilot(Pilot):
         return replace(paths, scale=np.maximum(paths.scale, matching_control / 2))
 
     def _first_offset(self) -> Array:
-        """Returns the intercept whose control at the initial mean is 0, or a market's guess."""
+        """Returns the intercept whose control at the initial mean is 0.
+
+        Prices that clear a market are entries of the control, and take their starting guess.
+        """
         problem = self.problem
         return -self.riccati.full_gain @ problem.initial.mean - problem.form.resting_controls
 

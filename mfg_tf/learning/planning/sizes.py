@@ -1,7 +1,7 @@
 """Rules of thumb for a run's hyperparameters: its model, minibatch, paths and learning rate.
 
-The model is a function of the population's mean, and Adam trains it on simulated paths of that
-mean. Each rule fills in only the settings that the user left unset.
+The model is a network or a polynomial. It is a function of the population's mean, and Adam trains
+it on simulated paths of that mean. Each rule fills in only the settings that the user left unset.
 
 - A *row* is one path at one time step. The model is fitted on the first `problem.head` steps.
 - A *bank* is the set of paths that is in memory at one time.

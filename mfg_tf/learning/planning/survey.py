@@ -1,8 +1,9 @@
 """Finds how to scale a model's inputs and outputs, and which directions of the mean it needs.
 
-The model learns the intercept H of the feedback −(η x + H(m)), where η is the gain, x is a player's
-state and m is the population's mean. The *couplings* are the terms of a game that depend on m. They
-are differentiated on the paths of the *pilot*, a small first simulation, for two analyses.
+The *model* is the network or polynomial that learns the intercept H of the feedback −(η x + H(m)),
+where η is the gain, x is a player's state and m is the population's mean. The *couplings* are the
+terms of a game that depend on m. They are differentiated on the paths of the *pilot*, a small first
+simulation, for two analyses.
 
 The couplings often depend on only a few directions of m, and then so does H. Those are found by the
 active subspace method: they are the leading eigenvectors of E[JᵀJ], where J is the Jacobian.

@@ -29,9 +29,11 @@ progress and signals are noticed only between blocks."""
 FIRST_DECAY = 0.9
 """β₁, the decay of the running mean of the gradient."""
 SECOND_DECAY = 0.99
-"""β₂, the decay of the running mean of the squared gradient."""
+"""β₂, the decay of the running mean of the squared gradient. That mean covers about the last 100
+steps, where Kingma and Ba's 0.999 would cover 1,000."""
 DENOMINATOR_FLOOR = 1e-12
-"""ε, which prevents a division by zero."""
+"""ε, which prevents a division by zero. It also shortens the steps for any gradient below it, so
+Kingma and Ba's 10⁻⁸ would slow the fit sooner as the gradients shrink."""
 
 Bank = dict[str, Tensor]
 """The training data of a loss on one set of paths. Every tensor is `[steps, paths or 1, …]`."""

@@ -2,7 +2,7 @@
 
 This is the step that fictitious play repeats in Delarue and Vasileiadis, "Exploration noise for
 learning linear-quadratic mean field games". Given a path m of the population's mean, a player in
-state x plays the model:
+state x plays the feedback that is being trained, which the code calls the `model`:
 
     α[k]   = −(η[k] x[k] + H[k](m[k]))
     x[k+1] = x[k] + Δ (A x[k] + B α[k] + b[k]) + private shock + common shock
@@ -58,7 +58,8 @@ class SimulatedCost(Loss):
 
     def _environment(self, gain: Tensor, draw: Draw) -> Bank:
         """Collects what the players take as given: couplings, means, initial states and shocks."""
-        # Tilted fictitious play multiplies the initial states and the common shocks by `scaling`.
+        # Fictitious play with Girsanov weights multiplies the initial states and the common shocks
+        # by `scaling`.
         paths, private_draws, scaling = draw
         mean_controls = control(gain, paths.means[:-1], paths.intercepts)
         environment = self.problem.field(paths.means, mean_controls)._asdict()

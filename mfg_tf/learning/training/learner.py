@@ -14,8 +14,10 @@ A loss turns each set of paths into training data once, and Adam then takes many
 One such set of paths, with its data, is called a *bank*. An iteration uses several banks in turn if
 its paths do not all fit in memory.
 
-In the code, `epsilon` is the size of the common noise, and a *replica* is one device. H is fitted
-on the first `problem.head` steps, which is all of them unless an infinite horizon was truncated.
+A *round* is a group of iterations with one schedule of learning rates. In the code, `model` is the
+Keras model of the feedback, `epsilon` is the size of the common noise, and a *replica* is one
+device. H is fitted on the first `problem.head` steps, which is all of them unless an infinite
+horizon was truncated.
 """
 
 import math

@@ -7,10 +7,11 @@ the population's mean. Every method that trains repeats the same iteration:
 2. The learner fits the model of H to a target on those paths, by Adam.
 3. The monitor validates the new feedback.
 
-The methods differ only in their parts, which `make_learner` puts together. Tilted fictitious play
-takes its sampler from `fictitious_play` and its target from `best_response`. Newton's method takes
-both from `newton_step`. A run's `TrainingPlan` names the parts, and has the results of its *pilot*,
-which is a small first simulation.
+The methods differ only in their parts, which `make_learner` puts together. *Tilted* fictitious
+play, which reuses one sample of noise with Girsanov weights, takes its sampler from
+`fictitious_play` and its target from `best_response`. Newton's method takes both from
+`newton_step`. A run's `TrainingPlan` names the parts, and has the results of its *pilot*, which is
+a small first simulation. Its *survey* holds the scales that were measured there.
 
 Iterations are grouped into rounds, and rounds into stages of decreasing common noise, whose size is
 `epsilon`. The `Schedule` decides their lengths. The weights that start a round are its *anchor*.
@@ -121,6 +122,7 @@ def first_state(learner: Learner, trajectories: int, earlier: Policy | None) -> 
     `trajectories` is the part of a black box's budget that planning has already spent.
     """
     weights = learner.model.read()
+    # These are the running average of the mean and the Girsanov drift of tilted fictitious play.
     proxies = learner.sampler.first_proxies()
     if earlier:
         weights = _warm_start(learner.setup, earlier, learner.schedule.levels[0])

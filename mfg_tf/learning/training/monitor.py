@@ -5,9 +5,13 @@ gain, and H is the intercept that is being learnt. The population is simulated u
 dynamics, on a small sample of antithetic pairs of paths. The noise is the same every time (common
 random numbers), so that two feedbacks can be compared on few paths.
 
-Training goes in rounds of several iterations. The feedback at the start of the current round is
-called its *anchor*, and each new feedback is compared with it. Throughout, `epsilon` is the size
-of the common noise, and `weights` are the parameters of the feedback's model.
+Training goes in *rounds* of several iterations. By default the learning rate falls to zero over a
+round, and the error is estimated at its end. Newton's method also linearises the game only once a
+round. The feedback at the start of the current round is called its *anchor*, and each new feedback
+is compared with it.
+
+Throughout, `epsilon` is the size of the common noise. `model` is the Keras model of the feedback,
+and `weights` are its parameters.
 """
 
 import contextlib
@@ -41,8 +45,8 @@ class Validation(NamedTuple):
     cost: Estimate
     """A player's expected cost."""
     change: float
-    """The relative distance of the intercept from the anchor's. In a game with several populations
-    or with prices, each has its own distance, and this is the largest."""
+    """The relative distance of the intercept from the anchor's. It is the largest of one distance
+    for each population, and one for any prices that clear a market, which count as controls."""
     sample: MeanPaths
     """The paths of the mean state and the mean control."""
     is_blowing_up: bool
@@ -83,10 +87,11 @@ class Monitor:
         self.problem = in_every_basin(setup.problem)
         """The game. If it has several steady states, some of its paths start near each one."""
         self.model = setup.model
+        # XLA cannot compile a drift that calls a Python function, which then runs as a plain graph.
         self._compiled_simulation = compiled(
             self._simulate_in_tensorflow, xla=setup.compiles_dynamics
         )
-        # The setting `model.waves` gives a network a wide first layer, which is slow in NumPy.
+        # `model.waves`, if set, is the width of a first layer of sines, which is slow in NumPy.
         is_small_network = self.model.intercept.evaluates_in_numpy and not setup.config.model.waves
         self._uses_numpy = is_small_network and self.problem.steps <= self.max_numpy_steps
         self._gain_and_spread_cost: tuple[Array, float] | None = None
@@ -106,7 +111,8 @@ class Monitor:
         shape = [problem.steps, n_pairs, problem.noise.sources]
         noise = np.random.default_rng(0).standard_normal(shape)
         noise = np.concatenate([noise, -noise], axis=1)
-        has_terminal_cost = problem.ending.has_final_mean  # This is so if the horizon is finite.
+        # `has_final_mean` says that the game really ends at the last step: its horizon is finite.
+        has_terminal_cost = problem.ending.has_final_mean
         if has_terminal_cost:
             # That cost depends mostly on the sum of the noise. Giving the sum its exact variance
             # (moment matching) removes much of the small sample's error.
@@ -126,6 +132,7 @@ class Monitor:
         sample = simulation.sample
         # The mean may go as far as it did under the anchor, plus what a typical control can add. A
         # control α adds B α to the drift, and so moves the mean by about horizon × |B| × |α|.
+        # The intercept's `scale`, which is the typical size of its trained part, stands for |α|.
         typical_control = float(self.model.intercept.scale.numpy().max())
         control_reach = (
             self.problem.horizon * np.abs(self.problem.matrices.B).max() * typical_control
@@ -177,16 +184,20 @@ class Monitor:
     def _relative_change(self, simulation: _Simulation) -> float:
         """Divides the intercept's distance from the anchor's by the intercept's size.
 
-        Both are root mean squares. An intercept is the control of a player in state 0, and 0 may be
-        far from the population. So the size is that of the control at the model's own origin.
+        Both are root mean squares. An intercept is minus the control of a player in state 0, and 0
+        may be far from the population. So the size is that of the control at a state called the
+        origin. Newton's method trains a correction to an `affine_part` of H, and the origin is the
+        mean about which that part is expanded at the first step. In fictitious play it is 0.
         """
         differences = simulation.intercepts - simulation.anchor_intercepts
         controls = simulation.sample.controls
+        # Adding the zeros repeats the origin at every step.
         origins = self.model.affine_part.origin() + 0 * simulation.means[:-1, :1]
         controls_at_origin = control(simulation.gain, origins, simulation.intercepts)
 
         def change(block: slice) -> float:
-            # An intercept that is tiny beside the whole control needs no small relative error.
+            # An intercept that is tiny beside the whole control needs no small relative error. So
+            # its size counts as at least a quarter of the control's.
             size = max(rms(controls_at_origin[..., block]), rms(controls[..., block]) / 4)
             return rms(differences[..., block]) / (size or np.inf)
 
@@ -250,6 +261,6 @@ class Anchor:
 
     @cached_property
     def policy(self) -> Policy:
-        """This feedback in NumPy. It is valid only for a model that `evaluates_in_numpy`."""
+        """This feedback in NumPy. It is valid only if the intercept `evaluates_in_numpy`."""
         with self.monitor.model.using(self.weights):
             return self.monitor.model.policy()

@@ -11,7 +11,8 @@ At an equilibrium that expectation is H itself.
 Iterations are grouped into rounds. As in the chord method, the game is linearised only about the
 paths of the feedback that starts a round, which is called the *anchor*. The solution of that
 linearised game is the *backbone*, and its matrices give δ. A poor linearisation slows convergence,
-and does not change the equilibrium. Throughout, `epsilon` is the size of the common noise.
+and does not change the equilibrium. A *stage* is a series of rounds at one level of common noise.
+Throughout, `epsilon` is the size of the common noise.
 """
 
 import contextlib

@@ -21,9 +21,10 @@ class Stream(enum.IntEnum):
     """The independent streams of random numbers in a run."""
 
     BANK = 0
-    """The one sample of common noise that tilted fictitious play reuses in every iteration."""
+    """The common noise of fictitious play with Girsanov weights. It is drawn once, and every
+    iteration reuses that sample, which is called the *bank*."""
     FRESH = 1
-    """The common noise that direct sampling draws in each iteration."""
+    """The common noise of a method that simulates the latest feedback on new paths each time."""
     PLAYERS = 2
     """The initial states and private noise of simulated players."""
     BOX = 3
@@ -71,8 +72,9 @@ class Replicas:
             return function
 
         def plain_function(*arguments: Any) -> Any:
-            # `strategy.run` treats a `tf.function` differently on GPUs than on other devices. This
-            # wrapper makes it behave the same on all of them.
+            # Given a `tf.function`, `strategy.run` traces it again with the loop over the replicas
+            # inside, unless it uses XLA and all devices are GPUs. A plain function is simply called
+            # for each replica, on any device.
             return function(*arguments)
 
         return compiled(lambda *arguments: self.strategy.run(plain_function, arguments), xla=False)

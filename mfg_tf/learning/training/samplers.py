@@ -1,4 +1,4 @@
-"""Samples the paths on which the model is trained, by Euler–Maruyama simulation of the population.
+"""Samples the paths on which a feedback is trained, by Euler–Maruyama simulation of the population.
 
 In direct (on-policy) sampling, the population plays the latest feedback on fresh common noise:
 
@@ -13,6 +13,9 @@ The paths that are in memory at one time are called a *bank*. This module also d
 that all samplers share, so that a loss does not need to know which one drew its paths. At its end
 are the exploring starts that are used in *continuation*, which trains with more common noise first
 and then lowers it in stages. A *replica* is one of the devices among which the paths are divided.
+
+Another way to sample is *tilted* fictitious play. It reuses one sample of noise, with the
+Girsanov weights of a drift that is called the *tilt*.
 """
 
 import math

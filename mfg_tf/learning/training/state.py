@@ -4,7 +4,7 @@ A checkpoint saves the `State`, and uses the field names of `State` and `Proxies
 must not be renamed. A *bank* is the set of simulated paths that is in memory at one time, and a
 replica is one of the devices that share it. The *couplings* are the terms of the game that depend
 on the population's mean. Iterations are grouped into rounds, and a round's first weights are its
-*anchor*.
+*anchor*. *Tilted* fictitious play reuses one sample of noise, with Girsanov weights.
 """
 
 from dataclasses import dataclass, field

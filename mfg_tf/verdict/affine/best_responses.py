@@ -136,7 +136,8 @@ class _MarkovResponses(AffineResponses):
             stacked.curvature[:, rows, rows] = curvature
             stacked.gain[:, rows] -= gain_change
         if form.market:
-            # A price solves the static condition N ā + u = 0, so it needs no value function.
+            # The prices that clear a market are the last entries of the control. A price solves the
+            # static condition N ā + u = 0, so it needs no value function.
             prices = slice(form.n_player_controls, None)
             N = game.matrices(instants).N[:, prices, prices]
             u = game.slopes(game.form.couplings[2], instants).under(mean_gain)[:, prices]
