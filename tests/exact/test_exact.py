@@ -249,7 +249,7 @@ def spoilt(equilibrium, gain=0.0, slope=0.0, level=0.0, window=(0, 1)):
         lambda at: law.feedback.gain(at) + gain * inside(at),
         lambda at: law.feedback.mean_gain(at) + np.array([slope, level]) * inside(at),
     )
-    vars(solution)["_law" if solution.is_continuous else "law"] = Law(law.game, feedback)
+    solution.law = Law(law.game, feedback)
     return verdict_on(solution, 0)
 
 
